@@ -11,12 +11,12 @@ from llvmlite.binding import get_host_cpu_name
 
 from benchmarks import kernels, steps
 from benchmarks.peak import peak_flops
-from kamcore.config import reading
-from kamcore.ephemerides.parameters import extract_parameters
-from kamcore.jobs import read_json, write_json
-from kamcore.stages.solve import continue_mu, estimate_g0
-from kamcore.tori import spectrum
-from kamcore.tori.torus import Torus
+from kamcore.running import reading
+from kamcore.running.jobs import read_json, write_json
+from kamcore.stages.first_torus import continue_mu, estimate_g0
+from kamcore.stages.parameters import extract_parameters
+from kamcore.torus import spectrum
+from kamcore.torus.torus import Torus
 
 SMALL, LARGE = (50, 96, 160), (100, 240, 320)  # ten times the points
 RESULTS = Path("results")

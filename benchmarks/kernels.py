@@ -11,10 +11,10 @@ from benchmarks.peak import fastest, program_flops, transform_flops
 from kamcore.arithmetic.fft import transform
 from kamcore.arithmetic.limbs import LIMB_BITS, exponent_of, round_to_limbs
 from kamcore.arithmetic.simd import LANES, empty
-from kamcore.models.limbs import run
-from kamcore.models.limbs_program import lower
-from kamcore.models.tape import Op, Tape
-from kamcore.tori.torus import Torus
+from kamcore.tapes.in_limbs import run
+from kamcore.tapes.lowering import lower
+from kamcore.tapes.tape import Op, Tape
+from kamcore.torus.torus import Torus
 
 LIMBS = 5
 BITS = LIMB_BITS * LIMBS

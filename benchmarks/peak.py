@@ -11,7 +11,7 @@ from numba import njit
 from kamcore.arithmetic.fft import radices
 from kamcore.arithmetic.limbs import sum_of_products
 from kamcore.arithmetic.simd import LANES, emit, empty, intrinsic, load, store
-from kamcore.models.limbs import Code, Program
+from kamcore.tapes.in_limbs import Code, Program
 
 
 def fastest(*tasks: Callable[[], Any], seconds: float = 3.0) -> list[float]:

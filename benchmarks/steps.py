@@ -15,11 +15,11 @@ import numpy as np
 from benchmarks.kernels import LIMBS
 from kamcore import parallel
 from kamcore.arithmetic.limbs import round_to_limbs
-from kamcore.jobs import peak_bytes
-from kamcore.tori import spectrum
-from kamcore.tori.convergence import Iterate, Newton
-from kamcore.tori.residual import residual_values
-from kamcore.tori.torus import Torus
+from kamcore.running.jobs import peak_bytes
+from kamcore.solver.convergence import Iterate, Newton
+from kamcore.solver.residual import residual_values
+from kamcore.torus import spectrum
+from kamcore.torus.torus import Torus
 
 TINY = (12, 16, 24)
 REPEATS = 5

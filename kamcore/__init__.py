@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 from kamcore.errors import InputError, KamcoreError, NoTorus
 
 if TYPE_CHECKING:
-    from kamcore.tori.store import load
-    from kamcore.tori.torus import Torus
+    from kamcore.torus.store import load
+    from kamcore.torus.torus import Torus
 
 __all__ = ["InputError", "KamcoreError", "NoTorus", "Torus", "load"]
 
@@ -14,7 +14,7 @@ __all__ = ["InputError", "KamcoreError", "NoTorus", "Torus", "load"]
 def __getattr__(name: str) -> Any:
     """Import the numerics on first use, so that reading a config does not wait for numba."""
     if name in __all__:
-        from kamcore.tori import store
+        from kamcore.torus import store
 
         return getattr(store, name)
     raise AttributeError(f"module 'kamcore' has no attribute {name!r}")

@@ -1,3 +1,3 @@
-from kamcore.cli import main
+from kamcore.running.cli import main
 
 main()

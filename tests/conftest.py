@@ -32,10 +32,10 @@ def paper_parameters():
 @pytest.fixture(scope="session")
 def paper_solution(paper_parameters):
     """The paper's torus in float64, with the records of `estimate_g0` and `continue_mu`."""
-    from kamcore.stages import solve
+    from kamcore.stages import first_torus
 
-    g0 = solve.estimate_g0(paper_parameters)
-    torus, record = solve.continue_mu(paper_parameters, g0)
+    g0 = first_torus.estimate_g0(paper_parameters)
+    torus, record = first_torus.continue_mu(paper_parameters, g0)
     return torus, g0, record
 
 
@@ -56,6 +56,6 @@ def rotors_parameters():
 @pytest.fixture(scope="session")
 def rotors_torus(rotors_parameters):
     """The rotors' torus at epsilon = 0.01, in float64."""
-    from kamcore.stages import solve
+    from kamcore.stages import first_torus
 
-    return solve.continue_mu(rotors_parameters("0.01"), {"means": []})[0]
+    return first_torus.continue_mu(rotors_parameters("0.01"), {"means": []})[0]

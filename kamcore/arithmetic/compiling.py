@@ -10,7 +10,7 @@ from numba import njit
 
 PACKAGE = Path(__file__).parents[1]
 # The files whose code or constants are compiled into the kernels of other files.
-SHARED = "arithmetic/simd", "arithmetic/limbs", "arithmetic/balls", "models/balls", "models/tape"
+SHARED = "arithmetic/simd", "arithmetic/limbs", "arithmetic/balls", "tapes/in_balls", "tapes/tape"
 
 # For functions that compiled kernels call. They are kept on disk as a part of those.
 helper = njit(nogil=True, error_model="numpy")

@@ -1,4 +1,4 @@
-"""Hamiltonians, written once and traced to tapes, and the interpreters that run them."""
+"""The Hamiltonians: planets, and a user's own."""
 
 from fractions import Fraction
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from kamcore.models.custom import Custom
 from kamcore.models.model import Model
 from kamcore.models.planets import Planets
-from kamcore.models.tape import Tape
+from kamcore.tapes.tape import Tape
 
 
 def from_json(data: dict[str, Any]) -> Model:

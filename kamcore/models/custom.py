@@ -13,9 +13,9 @@ import numpy as np
 
 from kamcore.errors import InputError, NoTorus
 from kamcore.models import structure
-from kamcore.models.floats import evaluate
 from kamcore.models.model import Model, decimal
-from kamcore.models.tape import Op, Tape, gradient, trace
+from kamcore.tapes.in_floats import evaluate
+from kamcore.tapes.tape import Op, Tape, gradient, trace
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kamcore.models.tape import Tape, gradient, trace
+from kamcore.tapes.tape import Tape, gradient, trace
 
 
 @dataclass(frozen=True)

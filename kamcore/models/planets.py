@@ -18,9 +18,9 @@ from typing import Any
 import numpy as np
 
 from kamcore.errors import InputError
-from kamcore.models.floats import evaluate
 from kamcore.models.model import Model, decimal
-from kamcore.models.tape import Tape, gradient, kepler, trace
+from kamcore.tapes.in_floats import evaluate
+from kamcore.tapes.tape import Tape, gradient, kepler, trace
 
 
 @dataclass(frozen=True)

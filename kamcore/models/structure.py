@@ -6,7 +6,7 @@ import numpy as np
 
 from kamcore.errors import InputError
 from kamcore.models.model import Model
-from kamcore.models.tape import Op, Tape
+from kamcore.tapes.tape import Op, Tape
 
 EVEN, ODD, NEITHER = 1, -1, 0
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from kamcore.reports import published
 from kamcore.reports.symbols import CHECKS, NORMS, PROJECTED_ERRORS, symbol
+from kamcore.stages import published
 
 Record = dict[str, Any]
 

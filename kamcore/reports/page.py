@@ -12,7 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from kamcore.reports import drawing, plots, symbols, terminal
 from kamcore.reports.projections import projections
 from kamcore.reports.summary import summarize
-from kamcore.tori.torus import Torus
+from kamcore.torus.torus import Torus
 
 Record = dict[str, Any]
 

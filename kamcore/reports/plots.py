@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from kamcore.models.frequency import Frequency
 from kamcore.reports.drawing import BODY_COLOURS, COLOURS, Plate, logarithmic, panels, short
 from kamcore.reports.symbols import plain, scientific, symbol
+from kamcore.torus.frequency import Frequency
 
 Record = dict[str, Any]
 

@@ -11,8 +11,8 @@ from scipy.ndimage import gaussian_filter
 from kamcore.models import Planets
 from kamcore.reports.drawing import BODY_COLOURS, COLOURS, Plate, panels, short
 from kamcore.reports.symbols import symbol
-from kamcore.tori.sampling import Sample
-from kamcore.tori.torus import Torus
+from kamcore.torus.sampling import Sample
+from kamcore.torus.torus import Torus
 
 POINTS = 2**18
 PIXELS = 320

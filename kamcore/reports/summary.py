@@ -8,8 +8,8 @@ import numpy as np
 from kamcore.models import Planets
 from kamcore.models.model import decimal
 from kamcore.reports.comparison import compare
-from kamcore.tori.means import mean_angular_momenta
-from kamcore.tori.torus import Torus
+from kamcore.torus.means import mean_angular_momenta
+from kamcore.torus.torus import Torus
 
 Record = dict[str, Any]
 

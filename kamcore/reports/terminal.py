@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from kamcore.errors import InputError
-from kamcore.jobs import read_json
 from kamcore.reports.symbols import CHECKS, plain
+from kamcore.running.jobs import read_json
 
 Record = dict[str, Any]
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from kamcore.arithmetic.fft import FFT_RANGE, radices, roots, transform
 from kamcore.arithmetic.limbs import LIMB_BITS, round_to_limbs, to_floats
 from kamcore.arithmetic.simd import LANES, empty
-from kamcore.validation.rounding import stage_error
+from kamcore.proof.rounding import stage_error
 
 LENGTHS = [n for n in range(1, 65) if 210**6 % n == 0]
 

@@ -14,9 +14,9 @@ import hashlib
 from fractions import Fraction
 import numpy as np
 from kamcore.models import Planets
-from kamcore.models.frequency import Frequency
-from kamcore.tori.residual import residual_values
-from kamcore.tori.torus import Torus
+from kamcore.torus.frequency import Frequency
+from kamcore.solver.residual import residual_values
+from kamcore.torus.torus import Torus
 
 model = Planets(Fraction("1e-3"), (Fraction("0.95"), Fraction("0.29")), Fraction("3.06"))
 modes = np.array([[0, 0, 0], [0, 1, -1], [0, 1, 0]])

@@ -5,7 +5,7 @@ import pytest
 
 from kamcore import InputError, NoTorus, models
 from kamcore.models import Custom
-from kamcore.models.floats import evaluate
+from kamcore.tapes.in_floats import evaluate
 
 
 def custom(tmp_path, expression):

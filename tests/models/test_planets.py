@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from kamcore import models
 from kamcore.models import Planets, structure
-from kamcore.models.floats import evaluate
+from kamcore.tapes.in_floats import evaluate
 
 MASSES = [Fraction("0.9"), Fraction("0.3"), Fraction("0.2")]
 

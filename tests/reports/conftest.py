@@ -1,16 +1,16 @@
 import pytest
 
-from kamcore.ephemerides.parameters import extract_parameters
-from kamcore.ephemerides.settings import ExplicitSettings, HamiltonianSettings
-from kamcore.reports.repeat import repeat_paper
-from kamcore.stages import solve
-from kamcore.stages.cross_check import cross_check
-from kamcore.tori.decay import fit_decay
-from kamcore.tori.refinement import refine
-from kamcore.validation.diophantine import certify_frequency
-from kamcore.validation.norms import measure_norms
-from kamcore.validation.settings import CheckSettings
-from kamcore.validation.verdicts import check_constants
+from kamcore.checks.check_settings import CheckSettings
+from kamcore.checks.cross_check import cross_check
+from kamcore.checks.decay import fit_decay
+from kamcore.checks.norms import measure_norms
+from kamcore.checks.verdicts import check_constants
+from kamcore.proof.diophantine import certify_frequency
+from kamcore.solver.refinement import refine
+from kamcore.sources.system_settings import ExplicitSettings, HamiltonianSettings
+from kamcore.stages import first_torus
+from kamcore.stages.parameters import extract_parameters
+from kamcore.stages.repeat import repeat_paper
 
 COSTS = [{"rule": "refine", "detail": "1e-24", "seconds": 2.5, "peak_bytes": 3e8, "threads": 2}]
 
@@ -52,6 +52,6 @@ def rotors_run():
         omega=["1", "(1 + sqrt(5)) / 2"],
     )
     parameters = extract_parameters(settings)
-    g0 = solve.estimate_g0(parameters)
-    torus, continuation = solve.continue_mu(parameters, g0)
+    g0 = first_torus.estimate_g0(parameters)
+    torus, continuation = first_torus.continue_mu(parameters, g0)
     return finish(parameters, torus, g0, continuation, 1e-22)

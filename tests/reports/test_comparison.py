@@ -3,8 +3,8 @@ from copy import deepcopy
 import pytest
 
 from kamcore.reports.comparison import compare
-from kamcore.reports.published import is_paper
 from kamcore.reports.summary import summarize
+from kamcore.stages.published import is_paper
 
 
 @pytest.fixture(scope="module")

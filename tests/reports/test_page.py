@@ -7,12 +7,12 @@ import pytest
 from matplotlib.colors import to_rgb
 
 from kamcore.models import Planets
-from kamcore.models.frequency import Frequency
 from kamcore.reports import plots
 from kamcore.reports.page import report_experiment, report_sweep
 from kamcore.reports.projections import projections
-from kamcore.sweep import COLUMNS
-from kamcore.tori.continuation import flat
+from kamcore.running.sweep import COLUMNS
+from kamcore.solver.continuation import flat
+from kamcore.torus.frequency import Frequency
 
 HOSTILE = r"_<script>$\no{$ {{7*7}}"  # markup, broken mathtext, a template, a hidden label
 

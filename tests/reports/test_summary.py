@@ -3,8 +3,8 @@ from decimal import Decimal
 
 import pytest
 
-from kamcore.models.frequency import Frequency
 from kamcore.reports.summary import summarize
+from kamcore.torus.frequency import Frequency
 
 
 def test_the_summary_of_planets(paper_run):

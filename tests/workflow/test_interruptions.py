@@ -7,7 +7,7 @@ import time
 from collections import Counter
 
 import kamcore
-from kamcore.tori.store import fingerprint
+from kamcore.torus.store import fingerprint
 
 TORUS = "results/small/torus.zarr"
 STEP = re.compile(r"\] (step \d+|mu = \S+): error .*")

@@ -7,8 +7,10 @@ import shutil
 import sys
 from pathlib import Path
 
-from kamcore import jobs, sweep
-from kamcore.config import layout, reading
+from kamcore.running import jobs
+from kamcore.running import sweep
+from kamcore.running import layout
+from kamcore.running import reading
 from kamcore.errors import KamcoreError
 
 
@@ -112,13 +114,13 @@ def declared_mb(estimate):
 
 
 def refinement_bytes(torus, wildcards):
-    from kamcore.tori.refinement import memory_needed
+    from kamcore.solver.refinement import memory_needed
 
     return memory_needed(torus, target(wildcards))
 
 
 def proof_bytes(torus, wildcards):
-    from kamcore.validation.proof.search import memory_needed
+    from kamcore.proof.search import memory_needed
 
     return memory_needed(torus)
 

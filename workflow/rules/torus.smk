@@ -1,4 +1,4 @@
-# From the parameters to the torus. kamcore/config/layout.py explains the folders.
+# From the parameters to the torus. kamcore/running/layout.py explains the folders.
 
 
 rule extract_parameters:

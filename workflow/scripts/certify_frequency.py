@@ -1,6 +1,6 @@
 from job import run
 
-from kamcore.validation.diophantine import certify_frequency
+from kamcore.proof.diophantine import certify_frequency
 
 
 def certify(torus):

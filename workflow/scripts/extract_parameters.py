@@ -1,8 +1,8 @@
 from job import run
 from pydantic import TypeAdapter
 
-from kamcore.ephemerides.parameters import extract_parameters
-from kamcore.ephemerides.settings import SystemSettings
+from kamcore.sources.system_settings import SystemSettings
+from kamcore.stages.parameters import extract_parameters
 
 
 def extract(system, checksums):

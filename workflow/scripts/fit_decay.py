@@ -1,5 +1,5 @@
 from job import run
 
-from kamcore.tori.decay import fit_decay
+from kamcore.checks.decay import fit_decay
 
 run(snakemake, fit_decay)

@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import kamcore
-from kamcore import jobs, parallel
+from kamcore import parallel
 from kamcore.errors import KamcoreError
+from kamcore.running import jobs
 
 # BLAS splits its sums by thread, so more than one would make results depend on the core count.
 for library in ("OMP", "OPENBLAS", "GOTO", "MKL"):
@@ -76,7 +77,7 @@ def _read(path: Path) -> Any:
 def _write(result: Any, path: Path, snakemake: Any) -> None:
     if isinstance(result, dict):
         return jobs.write_json(result, path)
-    from kamcore.tori.store import save
+    from kamcore.torus.store import save
 
     provenance = {
         "rule": snakemake.rule,

@@ -1,5 +1,5 @@
 from job import run
 
-from kamcore.validation.norms import measure_norms
+from kamcore.checks.norms import measure_norms
 
 run(snakemake, measure_norms)

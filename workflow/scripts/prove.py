@@ -1,7 +1,7 @@
 from job import run
 
-from kamcore.validation.proof.search import prove
-from kamcore.validation.proof.settings import ProofSettings
+from kamcore.proof.proof_settings import ProofSettings
+from kamcore.proof.search import prove
 
 run(
     snakemake,

@@ -1,7 +1,7 @@
 from job import run
 
-from kamcore.models.frequency import Frequency
-from kamcore.tori.refinement import refine
+from kamcore.solver.refinement import refine
+from kamcore.torus.frequency import Frequency
 
 
 def refine_level(torus, frequency, target, memory, restart, history=None):

@@ -1,5 +1,5 @@
 from job import run
 
-from kamcore.sweep import tabulate_sweep
+from kamcore.running.sweep import tabulate_sweep
 
 run(snakemake, tabulate_sweep)

@@ -1,5 +1,5 @@
 from job import run
 
-from kamcore.jobs import costs
+from kamcore.running.jobs import costs
 
 run(snakemake, lambda folders: {"jobs": costs(folders)})

@@ -1,0 +1,73 @@
+"""Check a torus against an integration that does not use it."""
+
+from typing import Any
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from kamcore.dynamics import nbody
+from kamcore.dynamics.plane import State
+from kamcore.models import Planets
+from kamcore.solver.steering import nearest
+from kamcore.tapes.in_floats import evaluate
+from kamcore.torus.torus import Torus
+
+SAMPLES = 500
+SLOW_TURNS = 40  # of the slowest fast angle: 1200 years for Saturn
+MOST_TURNS = 2000  # of the fastest
+ROUNDING = 1e-9  # what float64 leaves of the comparison
+
+
+def cross_check(torus: Torus, parameters: dict[str, Any]) -> dict[str, Any]:
+    """Follow a point of the torus both along the torus and by integrating the equations of motion.
+
+    The point is the one nearest to the system's state, or any if it has none. `distance` is from
+    that state, in the positions and momenta. `differences` holds each body's gap in position at
+    each time. The check `holds` if, relative to the orbit's size, no gap exceeds what the
+    invariance error can build up: ten times error * duration.
+    """
+    model, speeds = torus.model, abs(torus.frequency.floats)
+    fast = speeds[: model.count] if isinstance(model, Planets) else speeds
+    duration = 2 * np.pi * min(SLOW_TURNS / fast.min(), MOST_TURNS / fast.max())
+    times = np.linspace(0, duration, SAMPLES)
+    phase, longitude, distance = np.arange(1.0, torus.dimension + 1), 0.0, None
+    if isinstance(model, Planets):
+        if measured := parameters.get("state"):
+            given = np.array([measured["x"], measured["y"]])
+            state, last = model.from_cartesian(*given)
+            phase, longitude = nearest(torus, state)[0], float(last)
+            distance = float(
+                np.linalg.norm(np.array(torus.orbit(0, phase, longitude))[:, 0] - given)
+            )
+        x, y = torus.orbit(times, phase, longitude)
+        integrated = nbody.at_times(State.from_canonical(model, x[0], y[0]), times).positions
+        differences = abs(integrated - x @ [1, 1j])
+        relative = differences.max(axis=0) / abs(integrated).max(axis=0)
+    else:
+        q, p = torus.orbit(times, phase)
+        differences = abs(_integrate(torus, np.append(q[0], p[0]), times) - q)
+        relative = differences.max(axis=0)
+    tolerance = max(ROUNDING, float(10 * torus.error * duration))
+    return {
+        "integrator": "rebound IAS15" if isinstance(model, Planets) else "scipy DOP853",
+        "distance": distance,
+        "phase": phase.tolist(),
+        "longitude": longitude,
+        "largest_difference": float(differences.max()),
+        "relative_difference": float(relative.max()),
+        "tolerance": tolerance,
+        "holds": bool(relative.max() <= tolerance),
+        "times": times.tolist(),
+        "differences": differences.T.tolist(),
+    }
+
+
+def _integrate(torus: Torus, start: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The positions (len(times), d) under the model's own vector field."""
+
+    def field(_: float, state: np.ndarray) -> np.ndarray:
+        H_q, H_p = np.split(evaluate(torus.model.gradient_tape, state[:, None])[:, 0], 2)
+        return np.append(H_p, -H_q)
+
+    solution = solve_ivp(field, times[[0, -1]], start, "DOP853", times, rtol=3e-14, atol=1e-14)
+    return solution.y[: torus.dimension].T

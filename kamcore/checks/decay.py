@@ -1,0 +1,99 @@
+"""How fast the Fourier coefficients of a torus fall (Figueras and Haro 2025, figure 3).
+
+The marginal spectrum of a function along an angle is a_n, the sum of |f_k| over all modes k whose
+index along that angle is +-n. If a_n falls like exp(-rate n), the function is analytic while that
+angle alone has an imaginary part below the rate.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from kamcore.models import Planets
+from kamcore.torus import delaunay
+from kamcore.torus.grid import Grid, fast_size
+from kamcore.torus.torus import Torus, integer_inverse
+
+ROUNDING = 1e-13  # a float64 marginal spectrum is trusted down to here
+MOST_POINTS = 8_000_000  # to which the grid for Delaunay variables may grow
+
+
+def fit_decay(torus: Torus) -> dict[str, Any]:
+    """The rate of each component q_j + i p_j along each of the model's angles.
+
+    The components are Delaunay's where those wind around the torus, else the torus's own.
+    `strip_widths` are always those of the torus's own components, so that tori compare.
+    """
+    floor = 3 * torus.error / torus.speed if torus.error < 1 else ROUNDING
+    indices = integer_inverse(torus.frame) @ torus.modes.T
+    spectra = [[np.bincount(abs(k), abs(c)) for c in torus.floats] for k in indices]
+    widths = [fit_rate(np.sum(row, axis=0), floor)["rate"] for row in spectra]
+    angles, components = _names(torus)
+    variables, note = "torus", "The components are the torus's own"
+    if delaunay.angles_wind(torus):
+        spectra, floor = _delaunay_spectra(torus, max(floor, ROUNDING))
+        variables, note = "delaunay", "The components are Delaunay's, converted in float64"
+        components = [f"{q} + i {q.replace('l', 'L').replace('g', 'G')}" for q in angles]
+    elif isinstance(torus.model, Planets):
+        note += ", as Delaunay's angles do not wind once around it"
+    fits = [[fit_rate(spectrum, floor) for spectrum in row] for row in spectra]
+    return {
+        "variables": variables,
+        "note": f"{note}. Each fit takes the last two thirds of the indices above {floor:.0e}.",
+        "angles": angles,
+        "components": components,
+        "floor": float(floor),
+        "rates": [[fit["rate"] for fit in row] for row in fits],
+        "fits": fits,
+        "strip_widths": widths,
+        "strip_width": min((width for width in widths if width is not None), default=None),
+    }
+
+
+def fit_rate(spectrum: np.ndarray, floor: float) -> dict[str, Any]:
+    """Fit log a_n = intercept - rate n. Low indices are left out, as they fall faster."""
+    envelope = np.maximum.accumulate(spectrum[::-1])[::-1]  # bridges gaps and troughs
+    end = int((envelope > floor).sum())
+    fit = {"rate": None, "intercept": None, "range": None, "spectrum": spectrum[:end].tolist()}
+    if end >= 4:
+        indices = np.arange(end // 3, end)
+        slope, intercept = np.polyfit(indices, np.log(envelope[indices]), 1).tolist()
+        fit |= {"rate": -slope, "intercept": intercept, "range": [end // 3, end - 1]}
+    return fit
+
+
+def _delaunay_spectra(torus: Torus, floor: float) -> tuple[list[list[np.ndarray]], float]:
+    """The marginal spectra in Delaunay variables, and the level down to which they are right.
+
+    They are wider than the torus's own, so each axis of the grid grows until aliasing is small.
+    """
+    torus = torus.truncated(floor * 1e-5)
+    wider = Grid(torus.grid)
+    while True:
+        grid = wider
+        sizes = abs(delaunay.series(torus, grid))
+        # The level on each face of the box, from its three outermost layers.
+        faces = [
+            sizes.take(np.arange(-1, 2) + n // 2, axis + 1, mode="wrap").sum() / len(sizes)
+            for axis, n in enumerate(grid.shape)
+        ]
+        growth = [1.5 if face > floor else 1 for face in faces]
+        wider = Grid(tuple(map(fast_size, np.multiply(grid.shape, growth))))
+        if wider == grid or wider.size > MOST_POINTS:
+            break
+    inverse = integer_inverse(torus.frame)
+    indices = (sum(n * m for n, m in zip(row, grid.modes, strict=True)) for row in inverse)
+    spectra = [[np.bincount(np.abs(k).ravel(), size.ravel()) for size in sizes] for k in indices]
+    return spectra, max(floor, *faces)
+
+
+def _names(torus: Torus) -> tuple[list[str], list[str]]:
+    """Of the model's angles, and of the torus's own components."""
+    numbers = range(1, torus.dimension + 1)
+    if not isinstance(torus.model, Planets):
+        return [f"q_{j}" for j in numbers], [f"q_{j} + i p_{j}" for j in numbers]
+    planets = numbers[: torus.model.count]
+    return (
+        [f"l_{j}" for j in planets] + [f"ghat_{j}" for j in planets[:-1]],
+        [f"psi_{j} + i Lambda_{j}" for j in planets[:-1]] + [f"q_{j} + i p_{j}" for j in planets],
+    )

@@ -1,0 +1,175 @@
+"""Floating-point estimates of all that the KAM theorem needs to know of a torus.
+
+Suprema are sampled, so these are evidence and not bounds. A holomorphic function on the strip
+|Im theta_j| <= rho is largest where every Im theta_j = +-rho, and only there is it sampled.
+"""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cache, partial
+from itertools import product
+from math import ceil, log2
+from typing import Any
+
+import numpy as np
+
+from kamcore.arithmetic.limbs import LIMB_BITS, MAX_LIMBS
+from kamcore.models import Planets
+from kamcore.proof.theorem import FieldBounds, Norms
+from kamcore.solver.newton import Linearization
+from kamcore.solver.residual import residual
+from kamcore.tapes.in_floats import evaluate
+from kamcore.tapes.tape import Tape, trace
+from kamcore.torus import delaunay, geometry
+from kamcore.torus.grid import Grid
+from kamcore.torus.sampling import Sample
+from kamcore.torus.torus import Torus, integer_inverse
+
+log = logging.getLogger(__name__)
+
+LADDER = (0.001, 0.003, 0.01, 0.02, 0.03, 0.04, 0.06, 0.1, 0.15, 0.2, 0.3, 0.5, 0.7, 1.0)  # of rho
+FRAME_POINTS = 2**14  # per strip, for L, B and N
+FIELD_POINTS = 2**10  # per strip, for the derivatives of the vector field
+DELAUNAY_POINTS = 2**19  # on the real torus
+STEP = 1e-9  # of the differences that give D^2 X
+FLOOR = 1e-10  # smaller terms of K do not show in its norms
+
+
+def measure_norms(torus: Torus) -> dict[str, Any]:
+    """The norms on a ladder of strips, in the torus's own variables and frame; for planets also
+    those of the real torus in the paper's variables and angles."""
+    log.info("Evaluating the invariance error on the grid %s", torus.grid)
+    bits = 20 - log2(np.clip(torus.error, 1e-300, 1e-16))
+    error = residual(torus, torus.grid, min(ceil(bits / LIMB_BITS), MAX_LIMBS))
+    log.info("Sampling the norms")
+    coarse = torus.truncated(FLOOR)
+    torsion = Linearization(coarse).mean_torsion
+    winds = delaunay.angles_wind(coarse)
+    return {
+        "model": torus.model.to_json()["model"],
+        "frequency": torus.frequency.to_json(),
+        "frame": torus.frame.tolist(),
+        "strips": list(_strips(torus, error, torsion)),
+        "delaunay": _in_delaunay_variables(coarse, error, torsion) if winds else None,
+    }
+
+
+def _strips(torus: Torus, error: np.ndarray, torsion: np.ndarray) -> Iterator[dict[str, Any]]:
+    """One record per strip, until the error reaches 1 or the strip a singularity."""
+    d = torus.dimension
+    # The opposite corners hold the complex conjugates.
+    corners = np.array(list(product([1], *[(1, -1)] * (d - 1))))
+    sample = Sample(d, FRAME_POINTS // len(corners))
+    hessian = _hessian_tape(torus.model.hamiltonian, d)
+    real_mean = _frame(sample.torus(torus.truncated(FLOOR))[1])[1].mean(axis=-1)
+    finest = torus.truncated(FLOOR**2)  # a strip lifts the small terms
+
+    for rho, size in zip(LADDER, _weighted_sums(error), strict=True):
+        if not size.max() < 1:
+            return
+        part = _significant(finest, rho)
+        samples = [sample.torus(part, rho * corner) for corner in corners]
+        states, tangent = (np.concatenate(arrays, axis=-1) for arrays in zip(*samples, strict=True))
+        L, B, N = _frame(tangent)
+        field = _field_bounds(hessian, states[:, :: FRAME_POINTS // FIELD_POINTS])
+        # The mean of B is the same on every contour, unless one has crossed a pole.
+        means = B.reshape(d, d, len(corners), -1).real.mean(axis=-1)
+        crossed = abs(means - real_mean[..., None]).max() > 0.05 * abs(real_mean).max()
+        if crossed or not np.isfinite([*field, B.sum()]).all():
+            return
+        swapped = np.roll(size, d)  # of Omega E
+        yield {
+            "rho": rho,
+            "norms": _norms(L, B, N, torsion)._asdict(),
+            "field": field._asdict(),
+            "error": float(size.max()),
+            "tangent_error": float((swapped @ _suprema(N)).max()),
+            "normal_error": float((swapped @ _suprema(L)).max()),
+        }
+
+
+def _in_delaunay_variables(torus: Torus, error: np.ndarray, torsion: np.ndarray) -> dict[str, Any]:
+    """The record of the real torus. The mean torsion is the same in every symplectic chart."""
+    model, d = torus.model, torus.dimension
+    assert isinstance(model, Planets)
+    sample = Sample(d, DELAUNAY_POINTS >> (d - 3))
+    states, tangent = sample.torus(torus)
+    tangent = np.einsum("ijp,kj->ikp", tangent, integer_inverse(torus.frame))
+    L, B, N = _frame(delaunay.push_forward(model, states, tangent))
+    waves = sample.sums(Grid(error.shape[1:]).modes, error)
+    E = delaunay.push_forward(model, states, np.vstack([waves.real, -waves.imag])[:, None])
+    hessian = _hessian_tape(partial(delaunay.hamiltonian, model), d)
+    points = model.to_delaunay(states[:, :: sample.count // FIELD_POINTS])
+    return {
+        "norms": _norms(L, B, N, torus.frame.T @ torsion @ torus.frame)._asdict(),
+        "field": _field_bounds(hessian, points)._asdict(),
+        "error": float(abs(E).max()),
+        "tangent_error": float(abs((N * geometry.symplectic(E)).sum(axis=0)).max()),
+        "normal_error": float(abs((L * geometry.symplectic(E)).sum(axis=0)).max()),
+    }
+
+
+def _weighted_sums(error: np.ndarray) -> np.ndarray:
+    """sum_m |f_m| exp(rho |m|_1) for the even and then the odd parts f, shape (ladder, 2d)."""
+    orders = np.ravel(sum(abs(m) for m in Grid(error.shape[1:]).modes))
+    shells = np.empty((2, len(error), orders.max() + 1))
+    for j, series in enumerate(error):
+        mirrored = np.roll(np.flip(series), 1, tuple(range(series.ndim)))
+        shells[:, j] = [
+            np.bincount(orders, abs(series + sign * mirrored).ravel()) / 2 for sign in (1, -1)
+        ]
+    exponents = np.outer(LADDER, np.arange(orders.max() + 1))
+    return (
+        np.exp(exponents.clip(max=600)) @ shells.reshape(2 * len(error), -1).T
+    )  # capped only far above 1
+
+
+def _significant(torus: Torus, rho: float) -> Torus:
+    """The terms that show on a strip."""
+    kept = abs(torus.floats).max(axis=0) > FLOOR * np.exp(-rho * abs(torus.modes).sum(axis=1))
+    return replace(torus, modes=torus.modes[kept], coefficients=torus.floats[None, :, kept])
+
+
+def _frame(tangent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """L, B and N, with the points along the last axis."""
+    d = tangent.shape[1]
+    values = evaluate(_frame_tape(d), tangent.reshape(2 * d * d, -1)).reshape(3 * d, d, -1)
+    return tangent, values[:d], values[d:]
+
+
+@cache
+def _frame_tape(d: int) -> Tape:
+    def fields(z: np.ndarray) -> np.ndarray:
+        tangent = z.reshape(2 * d, d)
+        return np.vstack([geometry.inverse_gram(tangent), geometry.normal(tangent)])
+
+    return trace(fields, 2 * d * d)
+
+
+def _norms(L: np.ndarray, B: np.ndarray, N: np.ndarray, torsion: np.ndarray) -> Norms:
+    L, B, N = map(_suprema, (L, B, N))
+    return Norms(*map(_row_sum, (L, L.T, B, N, N.T, abs(np.linalg.inv(torsion)))))
+
+
+def _hessian_tape(hamiltonian: Callable[[np.ndarray, np.ndarray], Any], d: int) -> Tape:
+    return trace(lambda z: geometry.hessian(hamiltonian(*np.split(z, 2)), z), 2 * d)
+
+
+def _field_bounds(hessian: Tape, states: np.ndarray) -> FieldBounds:
+    """DX is the symmetric Hessian S with its rows swapped, so it and DX^T have the norm of S."""
+    n = len(states)
+    steps = 1j * STEP * np.eye(n, n + 1, 1)  # imaginary, so as to cross no real singularity
+    jet = evaluate(hessian, states[:, None] + steps[..., None]).reshape(n, n, n + 1, -1)
+    jet[:, :, 1:] = (jet[:, :, 1:] - jet[:, :, :1]) / STEP
+    twist = jet - geometry.symplectic(geometry.symplectic(jet).swapaxes(0, 1))
+    S, T = _suprema(jet), _suprema(twist)
+    return FieldBounds(*map(_row_sum, (S[..., 0], S[..., 0], S[..., 1:], T[..., 0], T[..., 1:])))
+
+
+def _suprema(values: np.ndarray) -> np.ndarray:
+    return abs(values).max(axis=-1)
+
+
+def _row_sum(sizes: np.ndarray) -> float:
+    return float(sizes.reshape(len(sizes), -1).sum(axis=1).max())

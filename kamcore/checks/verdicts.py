@@ -1,0 +1,121 @@
+"""The two floating-point verdicts: the KAM theorem applied to the sampled norms of a torus."""
+
+from dataclasses import dataclass, replace
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from kamcore.checks.check_settings import CheckSettings
+from kamcore.proof.diophantine import certify
+from kamcore.proof.divisors import SmallDivisors
+from kamcore.proof.theorem import Bounds, FieldBounds, Norms, Plan, best_verdict, plans
+from kamcore.torus.frequency import Frequency
+from kamcore.torus.torus import integer_inverse
+
+Record = dict[str, Any]
+
+DISTANCE = 1e-6  # radius of the neighbourhood of the torus; the paper prints none
+ALLOWANCE = 1.05  # on the sampled derivatives of the field, for the sampling and that radius
+
+
+@dataclass(frozen=True)
+class PublishedRecipe:
+    """The choices of Figueras and Haro 2025, section 5. They are inputs, not results.
+
+    It prints no bounds for T_h and DT_h; twice those of DX and D^2 X always serve.
+    """
+
+    rho: float = 0.1
+    gamma: float = 1.69e-6
+    plan: Plan = Plan(sigma_factor=1 + 1e-10, steps=10, divisor=6)
+    field: FieldBounds = FieldBounds(129, 129, 5e10, 2 * 129, 2 * 5e10)
+
+
+def check_constants(norms: Record, settings: CheckSettings) -> dict[str, Record | None]:
+    """Both verdicts from the result of `measure_norms`; None for one that is not asked for."""
+    published = "as_published" in settings.verdicts and norms["model"] == "planets"
+    return {
+        "as_published": _as_published(norms) if published else None,
+        "strip": _strip(norms, settings) if "strip" in settings.verdicts else None,
+    }
+
+
+def _as_published(norms: Record) -> Record:
+    """The paper's recipe: norms of the real torus in Delaunay variables stand in for those of a
+    strip. A printed constant that this torus exceeds gives way to the measured one."""
+    record, recipe = norms["delaunay"], PublishedRecipe()
+    if record is None:
+        return _refusal(
+            "The paper's recipe does not apply: Delaunay's angles do not wind once around this "
+            "torus, as when the apsides librate or an eccentricity comes close to zero."
+        )
+    condition = certify(Frequency.from_json(norms["frequency"]))
+    divisors = SmallDivisors(replace(condition, gamma=min(condition.gamma, recipe.gamma)))
+    bounds = _bounds({**record, "rho": recipe.rho})
+    bounds = replace(bounds, field=FieldBounds(*map(max, bounds.field, recipe.field)))
+    return _verdict(bounds, divisors, [recipe.plan], "by the paper's recipe, on the real torus")
+
+
+def _strip(norms: Record, settings: CheckSettings) -> Record:
+    """Every norm on the strip that the theorem is given, in the torus's own chart and frame."""
+    strips = norms["strips"]
+    widest = strips[-1]["rho"] if strips else 0
+    if not strips or (settings.rho != "auto" and settings.rho > widest):
+        return _refusal(
+            f"On strips wider than rho = {widest:g} the torus meets a singularity or its error "
+            "reaches 1. Lower check.rho or the tolerance."
+        )
+    if settings.rho != "auto":
+        strips = [_interpolated(strips, settings.rho)]
+    frame = integer_inverse(np.array(norms["frame"])).T
+    divisors = SmallDivisors(certify(Frequency.from_json(norms["frequency"]).transformed(frame)))
+    choices = plans(settings.lemma_steps)
+    verdicts = [
+        _verdict(bounds, divisors, choices, f"on the strip rho = {bounds.rho:g}")
+        for bounds in map(_bounds, strips)
+    ]
+    margins = [verdict["margin_digits"] for verdict in verdicts]
+    best = verdicts[np.argmax([-inf if margin is None else margin for margin in margins])]
+    ladder = [{key: verdict[key] for key in ("rho", "margin_digits")} for verdict in verdicts]
+    return {**best, "ladder": ladder}
+
+
+def _interpolated(records: list[Record], rho: float) -> Record:
+    """The record between two strips. The logarithm of a norm is convex in rho (Hadamard's three
+    lines theorem), so its chord lies above it."""
+    widths = [record["rho"] for record in records]
+
+    def between(values: list[Any]) -> Any:
+        if isinstance(values[0], dict):
+            return {key: between([value[key] for value in values]) for key in values[0]}
+        return float(np.exp(np.interp(rho, widths, np.log(np.maximum(values, 1e-300)))))
+
+    return {**between(records), "rho": rho}
+
+
+def _bounds(record: Record) -> Bounds:
+    field = FieldBounds(**{name: ALLOWANCE * value for name, value in record["field"].items()})
+    errors = record["tangent_error"], record["normal_error"]
+    return Bounds(record["rho"], Norms(**record["norms"]), field, DISTANCE, *errors)
+
+
+def _verdict(bounds: Bounds, divisors: SmallDivisors, choices: list[Plan], how: str) -> Record:
+    verdict = best_verdict(bounds, divisors, choices)
+    outcome = "hold" if verdict.holds else "fail"
+    return {
+        **verdict.to_json(),
+        "reason": f"The theorem's hypotheses {outcome} {how}: {verdict.reason}. "
+        "This is floating-point evidence, not a proof.",
+        "rho": bounds.rho,
+        "gamma": divisors.condition.gamma,
+        "tau": float(divisors.condition.tau),
+        "errors": {"tangent": bounds.tangent_error, "normal": bounds.normal_error},
+        "norms": bounds.norms._asdict(),
+        "field": bounds.field._asdict(),
+    }
+
+
+def _refusal(reason: str) -> Record:
+    empty = dict.fromkeys(("margin_digits", "binding", "thresholds"))
+    return {"holds": False, "reason": reason, **empty}

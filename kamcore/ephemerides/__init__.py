@@ -1,1 +1,0 @@
-"""From ephemerides and catalogues to the parameters of a planar planetary system."""

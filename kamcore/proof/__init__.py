@@ -1,0 +1,1 @@
+"""A computer-assisted proof that an invariant torus lies next to a stored one."""

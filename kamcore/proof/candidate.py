@@ -1,0 +1,120 @@
+"""The stored torus as an exact trigonometric polynomial K, split into a head and a bounded tail."""
+
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+from flint import arb, fmpz_mat
+
+from kamcore.arithmetic.balls import SLACK, TINY
+from kamcore.models import structure
+from kamcore.tapes.tape import Tape, trace
+from kamcore.torus.torus import Torus
+
+Strip = Sequence[float]  # the set |Im theta_j| <= strip[j]
+
+
+class Unproved(Exception):
+    """A step of the proof did not succeed. This is a verdict, not an error."""
+
+
+def upper(x: arb) -> float:
+    """A float that is not below a ball of positive numbers."""
+    return float(x.upper()) * (1 + SLACK) + TINY
+
+
+def inflated(total: Any) -> Any:
+    """A bound on sums of products of numbers >= 0, each computed with under 2^32 roundings."""
+    return total * (1 + 2.0**-20) + TINY
+
+
+def exponentials(strip: Strip, indices: Iterable[np.ndarray]) -> list[np.ndarray]:
+    """Upper bounds on exp(strip_j |m_j|), for one array of indices m_j per angle."""
+    orders = [np.abs(m) for m in indices]
+    tables = [
+        [upper((arb(width) * n).exp()) for n in range(m.max() + 1)]
+        for width, m in zip(strip, orders, strict=True)
+    ]
+    if not prod(table[-1] for table in tables) < 2.0**500:  # or it might lift an underflow to TINY
+        raise Unproved("the strip is too wide for so many modes")
+    return [np.take(table, m) for table, m in zip(tables, orders, strict=True)]
+
+
+def weights(strip: Strip, modes: np.ndarray) -> np.ndarray:
+    """The largest modulus of each mode on the strip, for use in `inflated` sums."""
+    return reduce(np.multiply, exponentials(strip, modes.T))
+
+
+def leading(sizes: np.ndarray, accuracy: float, most: int) -> np.ndarray:
+    """The places of the largest sizes: from 1 to `most`, leaving out about `accuracy`."""
+    order = np.flatnonzero(~(sizes < min(sizes.max(), accuracy / (10 * len(sizes)))))  # saves time
+    order = order[np.argsort(sizes[order], kind="stable")]
+    return order[np.searchsorted(np.cumsum(sizes[order[:-1]]), accuracy) :][-most:]
+
+
+class Head(NamedTuple):
+    """Some terms of K in float64. The tails bound the weighted sums of what they miss."""
+
+    modes: np.ndarray  # (n, d)
+    terms: np.ndarray  # (orders, d, n): c_m, and then m_l c_m for each angle l if asked for
+    tails: np.ndarray  # (orders, d)
+
+
+class Candidate:
+    """What the proof reads of a torus: model, frequency, frame, modes and coefficients."""
+
+    def __init__(self, torus: Torus) -> None:
+        structure.check(torus.model)
+        d, limbs = torus.model.dimension, torus.coefficients
+        count = limbs.shape[-1]
+        shapes = torus.frame.shape, len(torus.frequency.rows), torus.modes.shape, limbs.shape[1:]
+        if shapes != ((d, d), d, (count, d), (d, count)) or not 0 < len(limbs) <= 64:
+            raise Unproved("the arrays of the torus have the wrong shapes")
+        if limbs.dtype != np.float64 or not torus.modes.dtype == torus.frame.dtype == np.int64:
+            raise Unproved("the arrays of the torus are not of 64-bit floats and integers")
+        if abs(fmpz_mat(torus.frame.tolist()).det()) != 1:
+            raise Unproved("the frame is not unimodular")
+        self.reach = abs(torus.modes).max(axis=0)
+        places = np.ravel_multi_index((torus.modes + self.reach).T, 2 * self.reach + 1)
+        if not np.diff(np.sort(places)).all():
+            raise Unproved("a mode is listed twice")
+        self.torus, self.dimension, self.floats = torus, d, limbs.sum(axis=0)
+        # Bounds |c - floats|, with room for a few more roundings of the floats.
+        self.errors = sum(map(abs, limbs)) * (len(limbs) * SLACK)
+        if not np.isfinite(self.errors).all():
+            raise Unproved("a coefficient is not finite")
+
+    def head(self, strip: Strip, accuracy: float, most: int, derivatives: bool) -> Head:
+        """At most `most` modes, and no more than it takes to bring the tails to `accuracy`."""
+        modes = self.torus.modes
+        factors = np.vstack([np.ones(len(modes), int), *(modes.T if derivatives else [])])
+        weight, missed = weights(strip, modes), abs(self.floats)
+        kept = leading(missed.max(axis=0) * weight * abs(factors).max(axis=0), accuracy, most)
+        missed[:, kept] = 0
+        missed += self.errors
+        tails = np.array([(missed * (weight * abs(factor))).sum(axis=1) for factor in factors])
+        return Head(modes[kept], factors[:, None, kept] * self.floats[:, kept], inflated(tails))
+
+    def with_winding(self, tape: Tape) -> Tape:
+        """From a tape of K, or of K and DK row by row, one of theta and their periodic parts."""
+        d = self.dimension
+        winding = np.vstack([self.torus.winding, np.zeros((d, d), int)]).astype(object)
+
+        def replay(z: np.ndarray) -> list:
+            linear = np.append(winding @ z[:d], winding)
+            return tape.replay(list(z[d:] + linear[: tape.inputs]))
+
+        return trace(replay, d + tape.inputs)
+
+    def is_primitive(self, distance: float) -> bool:
+        """Whether no shift of theta leaves a torus within this distance of K unchanged.
+
+        Such a torus has K's winding and each mode with |c_m| > 2 distance; these must span Z^d.
+        """
+        sizes = (abs(self.floats) - self.errors).max(axis=0)
+        modes = leading(sizes, 1e-9, 100)
+        rows = np.vstack([self.torus.winding, self.torus.modes[modes[sizes[modes] > 3 * distance]]])
+        basis = fmpz_mat(rows.tolist()).hnf()
+        return all(basis[j, j] == 1 for j in range(self.dimension))

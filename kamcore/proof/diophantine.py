@@ -1,0 +1,228 @@
+"""A proof that |k . omega| >= gamma / |k|_1^tau for every integer vector k != 0.
+
+The entries of omega lie in the field of alpha = radicand^(1/n). Liouville's argument gives
+|k . omega| >= c |k|_1^(1 - n), which settles all large k; the others are enumerated.
+Measured frequencies are rational, hence resonant, and must first be moved into such a field.
+"""
+
+from bisect import bisect_left
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import lru_cache
+from itertools import combinations_with_replacement, count
+from math import ceil, floor, gcd, inf, lcm, log10, nextafter
+from typing import Any
+
+import numpy as np
+from flint import acb, acb_poly, arb, ctx, fmpq, fmpz_mat, fmpz_poly
+
+from kamcore.errors import InputError, NoTorus
+from kamcore.models.model import decimal
+from kamcore.proof.lattice import Lattice
+from kamcore.torus.frequency import Frequency
+
+PRECISION = 128  # bits of every ball
+TAU_MARGIN = Fraction(2, 5)  # over n - 1: less leaves more vectors to enumerate
+LOW_ORDER = 100  # an exact resonance up to this order is no accident of rounding
+LARGEST_SHIFT = 1e-12  # relative to the largest entry
+MOST_PLACES = 100  # decimal places of a frequency that must be moved
+MOST_SHELLS = 8000
+
+
+@dataclass(frozen=True)
+class Diophantine:
+    """|k . omega| >= gamma / |k|_1^tau for all k != 0."""
+
+    omega: Frequency
+    gamma: float
+    tau: Fraction
+    worst: tuple[int, ...] | None = None  # the k that sets gamma, unless Liouville's bound does
+    shells: int = 0  # vectors were enumerated up to |k|_1 = 2^shells
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "gamma": self.gamma,
+            "tau": float(self.tau),
+            "worst_mode": self.worst and list(self.worst),
+            "shells": self.shells,
+        }
+
+
+def ball(value: arb | Fraction | float) -> arb:
+    """A ball that contains the value."""
+    return arb(fmpq(*value.as_integer_ratio()) if isinstance(value, Fraction) else value)
+
+
+def rational(value: arb | Fraction | float) -> Fraction:
+    """The value, or the lower end of a ball, exactly."""
+    if isinstance(value, arb):
+        mantissa, exponent = value.lower().man_exp()
+        return int(mantissa) * Fraction(2) ** int(exponent)
+    return Fraction(value)
+
+
+def certify_frequency(frequency: Frequency) -> tuple[Frequency, dict[str, Any]]:
+    """A Diophantine vector at or next to the given one, and the record of its certificate."""
+    moved = make_diophantine(frequency)
+    pairs = list(zip(moved.rationals(4000), frequency.rationals(4000), strict=True))
+    return moved, {
+        "omega": [decimal(round(new, 60)) for new, _ in pairs],
+        "shift": float(max(abs(new - old) for new, old in pairs)),
+        "exact_resonance": resonance(frequency),
+        **certify(moved).to_json(),
+    }
+
+
+@lru_cache(maxsize=16)
+def certify(omega: Frequency, tau: Fraction | float | None = None) -> Diophantine:
+    """The best gamma for this tau, rounded down. It depends on the integer frame of omega."""
+    if k := resonance(omega):
+        raise _resonant(k)
+    with ctx.workprec(PRECISION):
+        tau, liouville = _exponent(omega, tau), _liouville(omega)
+        excess = ball(tau - (omega.degree - 1))
+        if excess == 0:
+            return Diophantine(omega, _round_down(liouville), tau)
+        # From this order on, Liouville's bound exceeds any gamma that a unit vector allows.
+        order = (2 * float(abs(omega.floats).min()) / liouville) ** (1 / excess)
+        shells = max(1, ceil(float(order.log_base(2))) + 1)
+        if shells > MOST_SHELLS:
+            raise InputError(
+                f"Certifying omega with tau = {float(tau):g} would take {shells} shells of modes, "
+                f"and the limit is {MOST_SHELLS}. Give omega fewer digits."
+            )
+        gamma, worst = _smallest_product(omega, tau, shells)
+        gamma = gamma.min(liouville * 2 ** (shells * excess))
+        return Diophantine(omega, _round_down(gamma), tau, worst, shells)
+
+
+def make_diophantine(frequency: Frequency) -> Frequency:
+    """Return omega + s (1, alpha, alpha^2, ...), or omega itself if it has no exact resonance.
+
+    The shift s is a power of ten, about the smallest that does not lower gamma.
+    """
+    k = resonance(frequency)
+    if not k:
+        return frequency
+    if sum(map(abs, k)) <= LOW_ORDER:
+        raise _resonant(k)
+    places = log10(_denominator(frequency))
+    if places > MOST_PLACES:
+        raise InputError(f"omega may have {MOST_PLACES} decimal places, not {places:.0f}.")
+    least = ceil(-log10(LARGEST_SHIFT * abs(frequency.floats).max()))
+    with ctx.workprec(PRECISION):
+        exponent = _exponent(_shifted(frequency, least), None)
+
+        def gamma(digits: int) -> arb:
+            # Past the order 1 / s, the shift has left no trace of the exact resonances.
+            shells = 4 * max(digits, least, 10)
+            return _smallest_product(_shifted(frequency, digits), exponent, shells)[0]
+
+        needed = gamma(least) / 2
+        choices = range(least, least + ceil((exponent + 1) * places) + 20)
+        first_bad = bisect_left(choices, True, key=lambda digits: not gamma(digits) > needed)
+    # In the torus's own frame a resonance may have an order some thirty times lower.
+    return _shifted(frequency, choices[max(0, first_bad - 1 - floor(exponent * log10(30) + 1))])
+
+
+def resonance(omega: Frequency) -> list[int] | None:
+    """A short k != 0 with k . omega = 0, or None if the entries are independent."""
+    if not _is_field(omega.radicand, omega.degree):
+        raise InputError(
+            f"The root of degree {omega.degree} of {omega.radicand} can be simplified."
+        )
+    rows, d = _integer_rows(omega), len(omega.rows)
+    if fmpz_mat(rows.tolist()).rank() == d:
+        return None
+    # With this weight, a vector that is no relation is far longer than the shortest relation.
+    weight = (4 * d * abs(rows).max() + 4) ** (d + 1)
+    shortest = fmpz_mat(np.hstack([np.eye(d, dtype=int), weight * rows]).tolist()).lll()
+    k = [int(entry) for entry in shortest.tolist()[0][:d]]
+    return max(k, [-entry for entry in k])
+
+
+def _resonant(k: list[int]) -> NoTorus:
+    return NoTorus(
+        f"The frequencies are resonant: k . omega = 0 exactly for k = {tuple(k)}. Give omega more "
+        'digits, or as an irrational such as "(1 + sqrt(5)) / 2".',
+        "resonance",
+    )
+
+
+def _exponent(omega: Frequency, tau: Fraction | float | None) -> Fraction:
+    """The tau to use: by default 1 for a simple quadratic pair, else a margin over n - 1."""
+    n = omega.degree
+    if tau is None:
+        simple = n == 2 and _liouville(omega) > 1e-3 * abs(omega.floats).max()
+        return Fraction(1) if simple else n - 1 + TAU_MARGIN
+    if not (0 < tau <= 100 and tau >= n - 1):
+        raise InputError(f"tau must be above 0 and from {n - 1} to 100 for this omega, not {tau}.")
+    return Fraction(str(tau))
+
+
+def _liouville(omega: Frequency) -> arb:
+    """The c of |k . omega| >= c |k|_1^(1 - n).
+
+    With D the common denominator, the product of the n conjugates of D k . omega is a non-zero
+    integer polynomial of degree n in k. Its values are integer combinations of those at k >= 0,
+    |k|_1 <= n (Newton's forward differences), hence multiples of their gcd. Each of the n - 1
+    other conjugates is at most |k|_1 times the largest such conjugate of an entry.
+    """
+    n, rows = omega.degree, _integer_rows(omega)
+    minimal = _minimal_polynomial(omega.radicand, n)
+    sums = (
+        np.sum(terms, axis=0) for terms in combinations_with_replacement([*rows, 0 * rows[0]], n)
+    )
+    bound = arb(gcd(*(int(minimal.resultant(fmpz_poly(list(row)))) for row in sums)))
+    for m in range(1, n):
+        conjugate = arb(omega.radicand).root(n) * acb(fmpq(2 * m, n)).exp_pi_i()
+        bound /= max(acb_poly(list(row))(conjugate).abs_upper() for row in rows)
+    return bound / _denominator(omega)
+
+
+def _smallest_product(omega: Frequency, tau: Fraction, shells: int) -> tuple[arb, tuple[int, ...]]:
+    """A lower bound on |k . omega| |k|_1^tau for 0 < |k|_1 <= 2^shells, and the k that sets it."""
+    lattice, exponent = Lattice(omega), ball(tau)
+    gamma, worst = arb(2 * float(abs(omega.floats).min())), (0,) * len(omega.rows)
+    for shell in range(shells + 1):
+        # Lower orders are done, so a k that undercuts gamma has |k|_1 > 2^(shell - 1).
+        width = rational((gamma / 2 ** (max(shell - 1, 0) * exponent)).upper())
+        for k, order, divisor in lattice.near_resonances(2**shell, width):
+            product = (ball(divisor) * arb(order) ** exponent).lower()
+            if product < gamma:
+                gamma, worst = product, max(k, tuple(-entry for entry in k))
+    return gamma, worst
+
+
+def _shifted(omega: Frequency, digits: int) -> Frequency:
+    """omega + 10^-digits (1, alpha, alpha^2, ...), in a field of degree at least d."""
+    d, radicand = len(omega.rows), omega.radicand if omega.degree > 1 else 2
+    step = next(m for m in count(ceil(d / omega.degree)) if _is_field(radicand, m * omega.degree))
+    rows = np.full((d, step * omega.degree), Fraction(0))
+    rows[:, ::step] = omega.rows
+    rows[range(d), range(d)] += Fraction(10) ** -digits
+    return Frequency(tuple(map(tuple, rows)), radicand)
+
+
+def _minimal_polynomial(radicand: int, degree: int) -> fmpz_poly:
+    return fmpz_poly([-radicand, *[0] * (degree - 1), 1])
+
+
+def _is_field(radicand: int, degree: int) -> bool:
+    """Whether the powers of alpha below the degree are independent over the rationals."""
+    factors = _minimal_polynomial(radicand, degree).factor()[1]
+    return radicand > 0 and factors[0][0].degree() == degree
+
+
+def _denominator(omega: Frequency) -> int:
+    return lcm(*(entry.denominator for row in omega.rows for entry in row))
+
+
+def _integer_rows(omega: Frequency) -> np.ndarray:
+    scale = _denominator(omega)
+    return np.array([[int(entry * scale) for entry in row] for row in omega.rows], dtype=object)
+
+
+def _round_down(value: arb) -> float:
+    nearest = float(value.lower())
+    return nearest if value >= nearest else nextafter(nearest, -inf)

@@ -1,0 +1,79 @@
+"""Rigorous bounds for the solution of f' . omega = s: |f|_(rho - delta) <= cR |s|_rho / w.
+
+With w = gamma delta^tau and any M (Ruessmann's estimate, its first terms kept),
+
+    cR(delta)^2 = 2^d w^2 sum_(0 < |k|_1 <= M) exp(-2 delta |k|_1) / (k . omega)^2
+                  + 2^(d + 1) zeta(2, 2^tau) Gamma(2 tau + 1, 2 delta (M + 1)).
+
+The sum is taken in shells R / 2 < |k|_1 <= R. In each, the divisors up to a width t are listed.
+Two vectors whose divisors share an interval of length t differ by one with |k|_1 <= 2R and
+0 <= k . omega <= t. If there are n of those, zero included, each interval holds at most n
+divisors, so those beyond t add at most 2 n zeta(2) / t^2. The cost grows only like log M.
+"""
+
+from collections import defaultdict
+from fractions import Fraction
+from functools import cache, cached_property
+from itertools import count
+from math import prod
+
+from flint import arb, ctx
+
+from kamcore.proof.diophantine import PRECISION, Diophantine, ball
+from kamcore.proof.lattice import Lattice
+
+REACH = 24  # M >= REACH / delta
+BOX_POINTS = 8000  # examined per shell
+ORDER_BITS = 6  # orders are rounded down to this many bits, to share their exponentials
+
+
+class SmallDivisors:
+    """The constants cR of a certified frequency. Keep one instance: it remembers its sums."""
+
+    def __init__(self, condition: Diophantine) -> None:
+        self.condition = condition
+        self.dimension = len(condition.omega.rows)
+        self._lattice = Lattice(condition.omega)
+        self._width = 1000 * Fraction(abs(condition.omega.floats).max())
+        self._shells: list[dict[int, arb]] = []
+        self.sharp = cache(self._sharp)
+
+    @cached_property
+    def uniform(self) -> arb:
+        """cR with M = 0, which serves for every delta."""
+        with ctx.workprec(PRECISION):
+            return self._tail(arb(0)).sqrt()
+
+    def _sharp(self, delta: Fraction) -> arb:
+        """cR(delta), for delta > 0."""
+        shells = next(n for n in count() if 2**n * delta >= REACH)
+        with ctx.workprec(PRECISION):
+            while len(self._shells) <= shells:
+                self._shells.append(self._shell(2 ** len(self._shells)))
+            rate = 2 * ball(delta)
+            head = sum(
+                total * (-rate * order).exp()
+                for shell in self._shells[: shells + 1]
+                for order, total in shell.items()
+            )
+            w = self.condition.gamma * ball(delta) ** ball(self.condition.tau)
+            square = 2**self.dimension * w * w * head + self._tail(rate * (2**shells + 1))
+            return square.sqrt().min(self.uniform)
+
+    def _tail(self, start: arb) -> arb:
+        tau = ball(self.condition.tau)
+        return 2 ** (self.dimension + 1) * arb(2).zeta(2**tau) * start.gamma_upper(2 * tau + 1)
+
+    def _shell(self, radius: int) -> dict[int, arb]:
+        """Bounds on the sums of (k . omega)^-2 over parts of the shell, each keyed by an order
+        that none of its vectors is below."""
+        while prod(2 * n + 1 for n in self._lattice.box(2 * radius, self._width)) > BOX_POINTS:
+            self._width /= 2
+        found = self._lattice.near_resonances(2 * radius, self._width)
+        sums: dict[int, arb] = defaultdict(arb)
+        sums[radius // 2 + 1] = 2 * (len(found) + 1) * arb(2).zeta() / ball(self._width) ** 2
+        for _, order, divisor in found:
+            if radius // 2 < order <= radius:
+                dropped = max(0, order.bit_length() - ORDER_BITS)
+                sums[order >> dropped << dropped] += 2 / ball(divisor) ** 2
+        return sums

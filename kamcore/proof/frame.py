@@ -1,0 +1,157 @@
+"""Bounds on L = DK, B = (L^T L)^-1 and N = J L B on a strip, from products of Fourier series.
+
+Balls would lose too much here, since L^T L is ill-conditioned. The weighted sum
+|f| = sum_m |f_m| exp(strip . |m|) bounds the supremum, and |f g| <= |f| |g|.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+from flint import arb_mat
+
+from kamcore import parallel
+from kamcore.arithmetic.compiling import compiled
+from kamcore.proof.candidate import (
+    Candidate,
+    Strip,
+    Unproved,
+    inflated,
+    leading,
+    upper,
+    weights,
+)
+from kamcore.proof.guess import guess_inverse_gram
+
+MOST_TERMS = 20_000
+LARGEST_BOX = 1 << 26
+
+
+@dataclass(frozen=True)
+class Series:
+    """A function within `error`, in the weighted sum, of sum_m values_m exp(i m . theta)."""
+
+    strip: Strip
+    modes: np.ndarray
+    values: np.ndarray  # real
+    error: float = 0
+
+    @classmethod
+    def constant(cls, strip: Strip, value: int) -> Series:
+        return cls(strip, np.zeros((1, len(strip)), int), np.array([float(value)]))
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return abs(self.values) * weights(self.strip, self.modes)
+
+    @cached_property
+    def norm(self) -> float:
+        return inflated(self.sizes.sum() + self.error)
+
+    def __neg__(self) -> Series:
+        return replace(self, values=-self.values)
+
+    def truncated(self, accuracy: float) -> Series:
+        kept = leading(self.sizes, accuracy, MOST_TERMS)
+        error = inflated(np.delete(self.sizes, kept).sum() + self.error)
+        return Series(self.strip, self.modes[kept], self.values[kept], error)
+
+
+class Frame(NamedTuple):
+    """Bounds on the supremum of each entry."""
+
+    tangent: np.ndarray
+    inverse_gram: np.ndarray
+    normal: np.ndarray
+
+
+def bound_frame(candidate: Candidate, strip: Strip) -> Frame:
+    """Also shows that L^T L is invertible on the strip.
+
+    For any matrix A and R = I - L^T L A, we have B = A + B R and L B = L A + L B R. So the
+    entries are bounded by those of |A| (I - |R|)^-1 and |L A| (I - |R|)^-1.
+    """
+    d = candidate.dimension
+    guess, accuracy = guess_inverse_gram(candidate.torus, strip)
+    A = _matrix(lambda a, b: Series(strip, *guess[a][b]), d, d)
+    L = _tangent(candidate, strip, accuracy)
+    signed = np.vstack([L[:d], -L[d:]])  # i^2 = -1
+
+    def gram(a: int, b: int) -> Series:
+        return dot([(signed[k, a], L[k, b]) for k in range(2 * d)]).truncated(accuracy)
+
+    G = _matrix(gram, d, d)
+
+    def defect(a: int, b: int) -> float:
+        identity = Series.constant(strip, int(a == b))
+        return dot([*zip(G[a], A[:, b], strict=True), (-identity, identity)]).norm
+
+    series = neumann(_matrix(defect, d, d))
+    LA = _matrix(lambda a, b: dot(list(zip(L[a], A[:, b], strict=True))).norm, 2 * d, d)
+    return Frame(
+        _matrix(lambda a, b: L[a, b].norm, 2 * d, d),
+        inflated(_matrix(lambda a, b: A[a, b].norm, d, d) @ series),
+        np.roll(inflated(LA @ series), d, axis=0),  # J swaps the rows of q and p
+    )
+
+
+def neumann(matrix: np.ndarray) -> np.ndarray:
+    """A bound on I + M + M^2 + ..., for a matrix M >= 0.
+
+    The series converges if v = (I - M)^-1 (1, ..., 1) is positive, for then M v < v.
+    """
+    identity = arb_mat(np.eye(len(matrix)).tolist())
+    inverse = (identity - arb_mat(matrix.tolist())).inv(nonstop=True).tolist()
+    if not all(sum(row) > 0 for row in inverse):
+        raise Unproved("L^T L was not shown to be invertible")
+    return np.array([[upper(abs(entry)) for entry in row] for row in inverse])
+
+
+def dot(pairs: list[tuple[Series, Series]]) -> Series:
+    """The sum of the products of the pairs."""
+    reach = np.max([abs(f.modes).max(axis=0) + abs(g.modes).max(axis=0) for f, g in pairs], axis=0)
+    box = (2 * reach + 1).tolist()
+    if prod(box) > LARGEST_BOX:
+        raise Unproved("the spectrum of DK is too wide")
+    strides = np.array([prod(box[j + 1 :]) for j in range(len(box))])
+    total = np.zeros(prod(box))
+    for f, g in pairs:
+        _convolve(total, (f.modes + reach) @ strides, f.values, g.modes @ strides, g.values)
+    rounding = sum(len(f.values) * len(g.values) for f, g in pairs) * 2.0**-52
+    error = sum(f.error * g.norm + f.norm * g.error + rounding * f.norm * g.norm for f, g in pairs)
+    places = np.union1d(np.flatnonzero(total), [reach @ strides])
+    modes = np.transpose(np.unravel_index(places, box)) - reach
+    return Series(pairs[0][0].strip, modes, total[places], inflated(error))
+
+
+def _tangent(candidate: Candidate, strip: Strip, accuracy: float) -> np.ndarray:
+    """The rows of Dq, and those of Dp / i, whose Fourier coefficients are real."""
+    d, one, winding = candidate.dimension, Series.constant(strip, 1), candidate.torus.winding
+    modes, terms, tails = candidate.head(strip, accuracy / 4, 10 * MOST_TERMS, derivatives=True)
+
+    def entry(row: int, angle: int) -> Series:
+        half = Series(strip, modes, terms[1 + angle, row % d] / 2, tails[1 + angle, row % d] / 2)
+        mirrored = replace(half, modes=-modes)
+        others = [mirrored, Series.constant(strip, winding[row, angle])] if row < d else [-mirrored]
+        return dot([(one, part) for part in (half, *others)]).truncated(accuracy)
+
+    return _matrix(entry, 2 * d, d)
+
+
+def _matrix(entry: Callable[[int, int], Any], rows: int, columns: int) -> np.ndarray:
+    entries = parallel.each(lambda place: entry(*place), np.ndindex(rows, columns))
+    return np.reshape(entries, (rows, columns))
+
+
+@compiled
+def _convolve(
+    total: np.ndarray, places: np.ndarray, f: np.ndarray, shifts: np.ndarray, g: np.ndarray
+) -> None:
+    for i in range(len(f)):
+        for j in range(len(g)):
+            total[places[i] + shifts[j]] += f[i] * g[j]

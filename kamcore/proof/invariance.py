@@ -1,0 +1,74 @@
+"""The invariance error E = X(K) - DK omega on a strip: discrete residual, rounding and aliasing."""
+
+from collections.abc import Sequence
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+from flint import arb
+
+from kamcore.arithmetic.limbs import LimbOverflow
+from kamcore.proof.candidate import (
+    Candidate,
+    Strip,
+    Unproved,
+    exponentials,
+    inflated,
+    upper,
+)
+from kamcore.proof.cover import OVERSHOOT, Composition, supremum
+from kamcore.proof.rounding import enclose_residual
+from kamcore.torus.grid import Grid
+
+
+class Error(NamedTuple):
+    """For each j, three bounds whose sum is above both components j of E, on the strip rho."""
+
+    residual: np.ndarray
+    rounding: np.ndarray
+    aliasing: np.ndarray
+
+
+def bound_error(
+    candidate: Candidate,
+    rho: float,
+    strips: Sequence[Strip],
+    grid: tuple[int, ...],
+    limbs: int,
+    accuracy: float,
+) -> Error:
+    """`strips` has one strip per angle, widest along it, on which H_p + i H_q is bounded."""
+    d, torus = candidate.dimension, candidate.torus
+    if np.any(2 * candidate.reach >= grid):
+        raise Unproved("the grid is too coarse to hold the modes of the torus")
+    aliased = np.zeros(d)
+    for axis, strip in enumerate(strips):
+        factor = upper(aliasing(rho, strip, axis, grid[axis]))
+        field = Composition(candidate, torus.model.gradient_tape, strip, accuracy)
+        aliased += factor * supremum(field, OVERSHOOT).reshape(2, d).sum(axis=0)
+    try:
+        series, deviations = enclose_residual(torus, grid, limbs)
+    except LimbOverflow as failure:
+        raise Unproved(f"a value leaves the range of the limbs ({failure})") from failure
+
+    # The rounding is bounded in the sum of squares, so Cauchy and Schwarz apply.
+    axes = exponentials([rho] * d, map(np.ravel, Grid(grid).modes))
+    spread = prod((arb(inflated(w @ w)) for w in axes), start=arb(1)).sqrt()
+    rounding = np.array([upper(deviation * spread) for deviation in deviations])
+    sums = np.abs(series, out=series)
+    for w in reversed(axes):
+        sums = sums @ w
+    return Error(inflated(sums), rounding, inflated(aliased))
+
+
+def aliasing(rho: float, strip: Strip, axis: int, size: int) -> arb:
+    """Twice the sum of exp(sum_j (rho - strip_j) |k_j|) over the k with |k_axis| >= size / 2.
+
+    Times a bound for f on the strip, it bounds what those modes add to f minus its interpolant:
+    each is missing once, and appears once more on a mode of no larger weight.
+    """
+    gaps = [arb(width) - rho for width in strip]
+    if not all(gap > 0 for gap in gaps):
+        raise Unproved("each strip must be wider than rho")
+    gap = gaps.pop(axis)
+    return 4 * (-gap * size / 2).exp() / (1 - (-gap).exp()) * prod((g / 2).coth() for g in gaps)

@@ -1,0 +1,1 @@
+"""The config, the stages' folders, locks and logs, and the `kamcore` command."""

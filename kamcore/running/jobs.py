@@ -1,0 +1,240 @@
+"""What keeps the workflow's jobs safe: locks, whole outputs, memory limits and plain errors."""
+
+import errno
+import fcntl
+import hashlib
+import json
+import logging
+import math
+import os
+import resource
+import shutil
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any
+
+import psutil
+
+from kamcore.errors import InputError, KamcoreError, NoTorus
+
+if TYPE_CHECKING:
+    from kamcore.torus.torus import Torus
+
+BASE_MB = 1000  # the interpreter, the libraries and the compiler
+ERROR = "Error: "
+log = logging.getLogger(__name__)
+_START = time.monotonic()  # a job imports this module before the numerics
+
+
+def join_runs(folder: Path) -> IO[str]:
+    """Count this process as a live run while the returned file is open.
+
+    The system drops a file lock when its holder dies. So if no one holds this one, the lock files
+    in `folder` are those of a killed run, and are removed.
+    """
+    folder.mkdir(exist_ok=True)
+    file = (folder / "kamcore.lock").open("a")
+    with suppress(OSError):  # another run is alive, or the file system has no locks
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        shutil.rmtree(folder / "locks")
+    with suppress(OSError):
+        fcntl.flock(file, fcntl.LOCK_SH)
+    return file
+
+
+@contextmanager
+def alone(lock: Path) -> Iterator[None]:
+    """Wait for an earlier copy of this job, which may have outlived the run that started it."""
+    with lock.open("a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            log.info("Waiting for the same job of an earlier run to end")
+            fcntl.flock(file, fcntl.LOCK_EX)
+        except OSError:
+            pass  # the file system has no locks
+        yield
+
+
+@contextmanager
+def whole(outputs: list[Path]) -> Iterator[list[Path]]:
+    """Give a temporary path for each output, and move them into place if nothing is raised."""
+    partial = [path.with_name(f".partial.{path.name}") for path in outputs]
+    try:
+        for path in partial:
+            remove(path)
+        yield partial
+        for source, path in zip(partial, outputs, strict=True):
+            remove(path)
+            source.rename(path)
+    finally:
+        for path in partial:
+            remove(path)
+
+
+@contextmanager
+def reporting(label: str, path: Path, threads: int) -> Iterator[None]:
+    """Send progress to the terminal and to the log at `path`, and record the cost beside it.
+
+    A failure that the user can act on ends the process with its message and no traceback.
+    """
+    logging.raiseExceptions = False  # a log on a full disk must not hide the cause
+    terminal = logging.StreamHandler()
+    terminal.setFormatter(logging.Formatter(f"[{label}] %(message)s"))
+    package = logging.getLogger("kamcore")
+    package.handlers, package.propagate = [terminal], False
+    package.setLevel(logging.INFO)
+    try:
+        file = logging.FileHandler(path, "a", "utf-8")
+        file.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+        package.addHandler(file)
+        yield
+        seconds = round(time.monotonic() - _START, 1)
+        cost = {"seconds": seconds, "peak_bytes": peak_bytes(), "threads": threads}
+        write_json(cost, path.with_suffix(".json"))
+        return
+    except KamcoreError as error:
+        message = str(error)
+    except MemoryError:
+        message = "The machine ran out of memory. Free some, or ask for a larger tolerance."
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        message = f"The disk is full ({error.strerror}). Free space, then run the same command."
+    log.error("%s%s", ERROR, message)
+    sys.exit(1)
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held."""
+    if sys.platform == "linux":  # where getrusage would count the parent's memory too
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def error_in(path: Path) -> str | None:
+    """The message with which the job of this log failed."""
+    text = path.read_text("utf-8", "replace") if path.is_file() else ""
+    _, found, message = text.partition(f" {ERROR}")
+    return f"{ERROR}{message}Log: {path}" if found else None
+
+
+def costs(folders: list[str]) -> list[dict[str, Any]]:
+    """What `reporting` recorded in these folders, in the order in which the jobs ended."""
+    rows = []
+    last = [folder for folder in folders if Path(folder).name.startswith("refine")][-1]
+    for folder in map(Path, folders):
+        level = folder.name.startswith("refine")
+        # The other jobs of an earlier level belong to an experiment that stops there.
+        pattern = "refine.json" if level and folder != Path(last) else "*.json"
+        for path in sorted(folder.glob(f"logs/{pattern}"), key=os.path.getmtime):
+            detail = folder.name.rpartition("_")[2] if path.stem == "refine" else ""
+            rows.append({"rule": path.stem, "detail": detail, **read_json(path)})
+    return rows
+
+
+def restart_folder(log_path: Path) -> Path:
+    """Where a job keeps its progress: outside its outputs, which Snakemake deletes."""
+    return log_path.parent.parent / "restart" / log_path.stem
+
+
+def tidy(outputs: list[Path], log_path: Path) -> None:
+    """After a job has been recorded as done, remove what only a rerun of it would need."""
+    for path in outputs:
+        stamp = path / ".snakemake_timestamp"  # zarr warns about it; the folder's date will do
+        if stamp.exists():
+            date = stamp.stat().st_mtime_ns
+            stamp.unlink()
+            os.utime(path, ns=(date, date))
+    if not any(map(failure_in, outputs)):
+        remove(restart_folder(log_path))
+        with suppress(OSError):
+            restart_folder(log_path).parent.rmdir()
+
+
+def write_failure(error: KamcoreError, path: Path) -> None:
+    """Stand in for an output of a sweep's member that has no torus, so that the sweep goes on."""
+    if path.suffix == ".zarr":
+        path.mkdir()
+        path /= "no_torus.json"
+    write_json({"no_torus": {"kind": getattr(error, "kind", "input"), "reason": str(error)}}, path)
+
+
+def failure_in(path: Path) -> dict[str, str] | None:
+    """The kind and the reason that `write_failure` left at this path."""
+    if path.suffix == ".zarr":
+        path /= "no_torus.json"
+    return read_json(path).get("no_torus") if path.suffix == ".json" and path.is_file() else None
+
+
+def refuse_failure(path: Path) -> None:
+    if failure := failure_in(path):
+        raise NoTorus(failure["reason"], failure["kind"])
+
+
+def publish(source: Path, copy: Path) -> None:
+    """Copy a stage's file or store, unless it stands in for a missing torus."""
+    refuse_failure(source)
+    if source.is_dir():
+        copy.mkdir()
+        for path in source.iterdir():
+            if not path.name.startswith("."):
+                publish(path, copy / path.name)
+    else:
+        shutil.copyfile(source, copy)
+
+
+def memory_limit(given: int | None) -> int:
+    """The bytes that a job may use: those given, else what the machine or its container has."""
+    if given:
+        return given
+    limit = psutil.virtual_memory().total
+    with suppress(OSError, ValueError):
+        limit = min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return limit
+
+
+def declared_mb(store: str, estimate: Callable[["Torus"], int], given: int | None) -> int:
+    """The megabytes to ask the scheduler for. A job that needs more than is given refuses."""
+    from kamcore.torus.store import load
+
+    try:
+        needed = BASE_MB + math.ceil(1.25 * estimate(load(store)) / 1e6)
+    except KamcoreError:  # the job will meet the same error, and report it
+        return BASE_MB
+    return min(needed, given // 10**6) if given else needed
+
+
+def checksum(path: Path) -> str | None:
+    """A hash of a file's size and its first 64 MiB; only a kernel is longer."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return f"{path.stat().st_size}:{hashlib.sha256(file.read(2**26)).hexdigest()}"
+    return None
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        record = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    except (ValueError, RecursionError):
+        record = None
+    if not isinstance(record, dict):
+        raise InputError(f"{path} is damaged or not a record of kamcore. Delete it and run again.")
+    return record
+
+
+def write_json(record: dict[str, Any], path: Path) -> None:
+    path.write_text(json.dumps(record, indent=1) + "\n")
+
+
+def remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)

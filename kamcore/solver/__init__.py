@@ -1,0 +1,1 @@
+"""The residual, Newton's method, continuation, the fit and refinement. It knows no planets."""

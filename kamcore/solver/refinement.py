@@ -1,0 +1,81 @@
+"""Refine an invariant torus by one level of precision (Figueras and Haro 2025, section 3.2)."""
+
+from dataclasses import replace
+from math import ceil, log2, log10
+from typing import Any
+
+import numpy as np
+
+from kamcore.arithmetic.limbs import LIMB_BITS, MAX_LIMBS
+from kamcore.errors import InputError, NoTorus
+from kamcore.solver.convergence import Iterate, Newton, step_memory
+from kamcore.solver.restart import Folder, Restart
+from kamcore.torus import spectrum, store
+from kamcore.torus.frequency import Frequency
+from kamcore.torus.torus import Torus
+
+SETTLED = 1e-22  # from this error on, the float64 part of a torus no longer changes
+GUARD_BITS = 22  # for the rounding errors of millions of modes
+
+
+def limbs_for(torus: Torus, target: float) -> int:
+    scale = max(1, abs(torus.floats).max()) * max(1, torus.speed)
+    limbs = max(2, ceil((log2(scale / target) + GUARD_BITS) / LIMB_BITS))
+    if limbs > MAX_LIMBS:
+        least = scale * 2.0 ** (GUARD_BITS - MAX_LIMBS * LIMB_BITS)
+        raise InputError(
+            f"The tolerance {target:.0e} needs too many limbs: use 1e{ceil(log10(least))}."
+        )
+    return limbs
+
+
+def memory_needed(torus: Torus, target: float) -> int:
+    """The bytes that refining the torus to `target` is expected to take."""
+    return step_memory(spectrum.adapted(torus, target), limbs_for(torus, target))
+
+
+def refine(
+    torus: Torus,
+    frequency: Frequency,
+    target: float,
+    memory: float = np.inf,
+    restart: Folder = None,
+) -> tuple[Torus, dict[str, Any]]:
+    """The torus of exactly this frequency with an error of at most `target`, and how it went."""
+    limbs = limbs_for(torus, target)
+    points = Restart(restart, store.fingerprint(torus), frequency.to_json(), target)
+    if saved := points.load():
+        iterate = Iterate(saved[-1][0], history=tuple(saved[-1][1]["history"]))
+    else:
+        iterate = Iterate(replace(spectrum.adapted(torus, target), frequency=frequency))
+    del saved
+    newton = Newton(target, limbs, memory)
+    if torus.error < SETTLED:
+        newton.anchor = replace(
+            torus.significant.in_frame(iterate.torus.frame), frequency=frequency
+        )
+    try:
+        while not iterate.done:
+            iterate = newton.step(iterate)
+            points.save(iterate.torus, {"history": iterate.history})
+    except NoTorus as failure:
+        if failure.kind == "memory":
+            raise NoTorus(f"{failure} {_remedy(torus, target, memory)}", "memory") from None
+        raise
+    return iterate.torus, {
+        "target": target,
+        "error": iterate.torus.error,
+        "limbs": limbs,
+        "grid": list(iterate.torus.grid),
+        "frame": iterate.torus.frame.tolist(),
+        "modes": len(iterate.torus.modes),
+        "steps": list(iterate.history),
+    }
+
+
+def _remedy(torus: Torus, target: float, memory: float) -> str:
+    """Name the smallest tolerance that fits, with a fifth to spare in case the grid must grow."""
+    for digits in range(ceil(-log10(target)) - 1, 5, -1):
+        if memory_needed(torus, 10.0**-digits) < 0.8 * memory:
+            return f"A tolerance of 1e-{digits} would fit."
+    return "No useful tolerance would fit: allow more memory."

@@ -1,0 +1,64 @@
+"""Restart points: the last steps of an iteration, kept so that a killed run can go on."""
+
+import hashlib
+import json
+import logging
+import os
+import shutil
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from kamcore.errors import InputError
+from kamcore.torus import store
+from kamcore.torus.torus import Torus
+
+log = logging.getLogger(__name__)
+
+Folder = str | os.PathLike[str] | None
+
+
+class Restart:
+    """Steps kept under a hash of `inputs`, so that a run with other inputs never sees them.
+
+    With no folder, nothing is kept.
+    """
+
+    def __init__(self, folder: Folder, *inputs: Any) -> None:
+        key = hashlib.sha256(json.dumps([version("kamcore"), *inputs]).encode()).hexdigest()
+        self.folder = None if folder is None else Path(folder) / key[:16]
+
+    def load(self) -> list[tuple[Torus, dict[str, Any]]]:
+        """The kept steps, oldest first, each with the state that was saved with it."""
+        try:
+            steps = [store.load_with_provenance(path) for path in self._paths()]
+        except InputError as error:
+            log.warning("Starting over, as a restart point is damaged: %s", error.__cause__)
+            self.clear()
+            return []
+        if steps:
+            log.info("Going on from the restart point %s", self._paths()[-1])
+        return [(torus, provenance["state"]) for torus, provenance in steps]
+
+    def save(self, torus: Torus, state: dict[str, Any], keep: int = 1) -> None:
+        if self.folder is None:
+            return
+        paths = self._paths()
+        number = int(paths[-1].stem) + 1 if paths else 0
+        store.save(torus, self.folder / f"{number:05}.zarr", {"state": state})
+        for path in self._paths()[:-keep]:
+            _remove(path)
+
+    def clear(self) -> None:
+        if self.folder is not None and self.folder.exists():
+            _remove(self.folder)
+
+    def _paths(self) -> list[Path]:
+        return [] if self.folder is None else sorted(self.folder.glob("[0-9]*.zarr"))
+
+
+def _remove(path: Path) -> None:
+    """Rename first, so that a kill leaves no half of a store under its name."""
+    discarded = path.with_name(".discarded")
+    shutil.rmtree(discarded, ignore_errors=True)
+    shutil.rmtree(path.rename(discarded))

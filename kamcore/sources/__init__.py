@@ -1,0 +1,1 @@
+"""From files, typed values and Simulations to one `System`."""

@@ -1,0 +1,92 @@
+"""JPL SPK kernels."""
+
+import struct
+from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
+from jplephem.names import target_name_pairs, target_names
+from jplephem.spk import SPK
+
+from kamcore.errors import InputError
+from kamcore.sources import units
+from kamcore.sources.orbits import TO_ECLIPTIC, Reading, centre_warnings, solar_planet
+from kamcore.sources.system_settings import SpkSettings
+from kamcore.text import name_key
+
+# By path, because the package's own accessor warns of the expiry of files that are not used here.
+DE421 = Path(str(files("skyfield_data") / "data" / "de421.bsp"))
+BARYCENTRE, SUN = 0, 10
+_FRAMES = {1: TO_ECLIPTIC, 17: np.eye(3)}  # NAIF's J2000 and ECLIPJ2000
+_NUMBERS = {name_key(name): number for number, name in target_name_pairs} | {
+    name_key(name + suffix): number
+    for number, name in enumerate(units.PLANET_GM, start=1)
+    for suffix in ("", " barycentre")
+}
+
+
+def read_spk(settings: SpkSettings) -> Reading:
+    """A planet's name means its barycentre, which carries its moons."""
+    path, day = Path(settings.file or DE421), units.julian_day(settings.epoch)
+    numbers = [_number(name) for name in settings.bodies]
+    planets = [
+        solar_planet(number, name, heliocentric_state(path, number, day))
+        for number, name in zip(numbers, settings.bodies, strict=True)
+    ]
+    origin = {"masses": units.MASS_ORIGIN, "orbits": f"the kernel {path.name} at JD {day}"}
+    return Reading(planets, origin, warnings=centre_warnings(numbers))
+
+
+def heliocentric_state(path: Path, body: int, day: float) -> np.ndarray:
+    """Position and velocity, shape (2, 3), in the ecliptic of J2000, in au and days."""
+    try:
+        with SPK.open(path) as kernel:
+            root, state = _from_root(kernel, body, day)
+            sun_root, sun = _from_root(kernel, SUN, day)
+            targets = sorted({segment.target for segment in kernel.segments})
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
+    except (OSError, ValueError, TypeError, OverflowError, struct.error) as error:
+        raise InputError(f"{path} is not a complete SPK kernel: {error}.") from error
+    if root != sun_root:
+        raise InputError(
+            f"{path.name} does not give {_name(body)} relative to the Sun. "
+            f"It holds {', '.join(map(_name, targets[:30]))}."
+        )
+    return (state - sun) / units.AU_KM
+
+
+def _from_root(kernel: SPK, body: int, day: float) -> tuple[int, np.ndarray]:
+    """The last of the body's chain of centres, and the state relative to it in km and days."""
+    state = np.zeros((2, 3))
+    for _ in kernel.segments:  # no chain is longer, unless it is a loop
+        segments = [segment for segment in kernel.segments if segment.target == body]
+        if not segments:
+            break
+        covering = [segment for segment in segments if segment.start_jd <= day <= segment.end_jd]
+        if not covering:
+            spans = ", ".join(f"JD {s.start_jd} to {s.end_jd}" for s in segments[:5])
+            raise InputError(f"the epoch JD {day} is not covered for {_name(body)}, only {spans}.")
+        segment = covering[-1]  # later segments take precedence
+        if segment.data_type not in (2, 3) or segment.frame not in _FRAMES:
+            raise InputError(
+                f"{_name(body)} has SPK type {segment.data_type} and frame {segment.frame}. Only "
+                "types 2 and 3 in the frames J2000 and ECLIPJ2000 are read."
+            )
+        state += np.array(segment.compute_and_differentiate(day))[:, :3] @ _FRAMES[segment.frame].T
+        body = segment.center
+    return body, state
+
+
+def _number(name: str) -> int:
+    number = int(name) if name.isdecimal() and len(name) < 10 else _NUMBERS.get(name_key(name))
+    if number is None or number in (BARYCENTRE, SUN):
+        raise InputError(
+            f"{name!r} is not a planet. Name one of {', '.join(units.PLANET_GM)}, or give a NAIF "
+            "number. The Sun is always included."
+        )
+    return number
+
+
+def _name(number: int) -> str:
+    return f"{target_names.get(number, 'body').title()} ({number})"

@@ -1,0 +1,1 @@
+"""Formulas traced to tapes, their derivatives, and interpreters in floats, limbs and balls."""

@@ -1,0 +1,254 @@
+"""Lower a tape to a program of fixed-point sums and products.
+
+Every node gets a power-of-two scale from a float64 pass over sample points. Inverses, roots, sines
+and Kepler's equation start from a float64 guess, which is never trusted: what the guess leaves
+over is the variable of a short series. docs/rounding.md derives each formula and its error.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from fractions import Fraction
+from math import comb, factorial, pi
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kamcore.arithmetic.limbs import LIMB_BITS, TWO_PI, LimbOverflow, exponent_of
+from kamcore.tapes.in_floats import evaluate
+from kamcore.tapes.in_limbs import TABLE_SIZE, Code, Program, Step
+from kamcore.tapes.tape import Op, Tape, kepler, trace
+
+LARGEST_ANGLE_BITS = 32  # up to here, the first limb of an angle tells its entry of the table
+GUESS_BITS = 52  # that a float64 guess is expected to get right
+_KEPLER = trace(lambda z: kepler(*z), 2)
+
+
+def lower(tape: Tape, samples: np.ndarray, exponents: Sequence[int], count: int) -> Program:
+    """The program of a tape whose input j is 2^exponents[j] times a number of `count` limbs.
+
+    Any further inputs are floats. `samples` (inputs, points) holds typical values of all inputs.
+    """
+    builder = _Builder(count)
+    values: list[_Value] = []
+    with np.errstate(all="ignore"):  # a value that is not finite is refused where it is scaled
+        for op, a, b in tape.nodes:
+            if op == Op.CONST:
+                values.append(builder.scaled_constant(tape.constants[a]))
+            elif op != Op.INPUT:
+                values.append(builder.apply(op, values[a], values[b]))
+            elif a < len(exponents):
+                values.append(_Value(builder.step(Code.INPUT, (), a), exponents[a], samples[a]))
+            else:
+                step = builder.step(Code.FLOAT_INPUT, (), a - len(exponents))
+                values.append(_Value(step, 0, samples[a]))
+    results = [builder.rescaled(values[i], values[i].exponent) for i in tape.outputs]
+    steps, outputs = _fused(list(builder.steps), [x.step for x in results])
+    return Program(count, steps, outputs, tuple(x.exponent for x in results))
+
+
+def _fused(steps: list[Step], outputs: list[int]) -> tuple[tuple[Step, ...], tuple[int, ...]]:
+    """Merge each product into the sum that is its only use, and drop the steps that have none."""
+    uses = Counter([*outputs, *(a for step in steps for a in step.operands)])
+    needed = set(outputs)
+    for i, (code, operands, parameter) in reversed(list(enumerate(steps))):
+        if code == Code.ADD and steps[operands[0]].code == Code.MULTIPLY and uses[operands[0]] == 1:
+            steps[i] = Step(
+                Code.MULTIPLY_ADD, (*steps[operands[0]].operands, operands[1]), parameter
+            )
+        if i in needed:
+            needed.update(steps[i].operands)
+    number = {old: new for new, old in enumerate(sorted(needed))}.__getitem__
+    kept = (
+        steps[i]._replace(operands=tuple(map(number, steps[i].operands))) for i in sorted(needed)
+    )
+    return tuple(kept), tuple(map(number, outputs))
+
+
+class _Value(NamedTuple):
+    """A node of the tape, which is sign 2^exponent times the value of a step."""
+
+    step: int
+    exponent: int
+    sample: np.ndarray
+    sign: int = 1
+
+    @property
+    def magnitude(self) -> int:
+        """The sample is below 2^magnitude."""
+        largest = abs(self.sample).max()
+        return exponent_of(largest) if largest else self.exponent - LIMB_BITS
+
+    def negated(self) -> "_Value":
+        return self._replace(sample=-self.sample, sign=-self.sign)
+
+
+class _Builder:
+    def __init__(self, count: int) -> None:
+        self.bits = LIMB_BITS * count - 3  # a series may leave out a few ulps
+        self.steps: dict[Step, int] = {}
+        self.products: set[int] = set()
+        self.circle: dict[tuple[int, int, int], tuple[int, int]] = {}  # an angle's cosine and sine
+
+    def step(self, code: Code, operands: tuple[int, ...], parameter: Any = 0) -> int:
+        """The number of a step, which is added unless it is there already."""
+        return self.steps.setdefault(Step(code, operands, parameter), len(self.steps))
+
+    def constant(self, value: Fraction | int) -> int:
+        return self.step(Code.CONSTANT, (), value)
+
+    def add(self, a: int, b: int, multiple: int = 1) -> int:
+        return self.step(Code.ADD, (a, b), multiple)
+
+    def multiply(self, a: int, b: int) -> int:
+        self.products.add(step := self.step(Code.MULTIPLY, (a, b)))
+        return step
+
+    # Scales
+
+    def scaled_constant(self, value: Fraction) -> _Value:
+        exponent, sign = exponent_of(float(value)) - 1, -1 if value < 0 else 1
+        step = self.constant(abs(value) / _two(exponent))
+        return _Value(step, exponent, np.array([float(value)]), sign)
+
+    def rescaled(self, x: _Value, exponent: int) -> _Value:
+        """x with the given exponent and a plus sign."""
+        while (x.exponent, x.sign) != (exponent, 1):
+            shift = min(max(x.exponent - exponent, -LIMB_BITS), 8)
+            step = self.step(Code.SCALE, (x.step,), x.sign * _two(shift))
+            x = _Value(step, x.exponent - shift, x.sample)
+        return x
+
+    def factor(self, x: _Value) -> _Value:
+        """x on a scale at which a product neither overflows nor wastes many bits."""
+        size = x.magnitude - x.exponent
+        cancelled = size < -30  # the sample may be mere rounding noise
+        return x if -3 <= size <= 2 or cancelled else self.rescaled(x, x.magnitude)
+
+    # The operations of a tape
+
+    def apply(self, op: Op, x: _Value, y: _Value) -> _Value:
+        if op == Op.MUL:
+            return self.product(x, y)
+        if op in (Op.ADD, Op.SUB):
+            return self.sum(x, y if op == Op.ADD else y.negated())
+        if op == Op.NEG:
+            return x.negated()
+        if op in (Op.INV, Op.RSQRT):
+            return self.inverse(x, root=op == Op.RSQRT)
+        if op == Op.KEPLER:
+            return self.kepler(x, y)
+        cos, sin = self.cos_sin(x)
+        step, function = (cos, np.cos) if op == Op.COS else (sin, np.sin)
+        return _Value(step, 0, function(x.sample))
+
+    def product(self, x: _Value, y: _Value) -> _Value:
+        one = self.constant(1)
+        if one in (x.step, y.step):  # a power of two changes only the scale
+            step = y.step if x.step == one else x.step
+        else:
+            x, y = self.factor(x), self.factor(y)
+            step = self.multiply(x.step, y.step)
+        return _Value(step, x.exponent + y.exponent, x.sample * y.sample, x.sign * y.sign)
+
+    def sum(self, x: _Value, y: _Value) -> _Value:
+        """x + y on the finer of their scales, which must hold both."""
+        least = max(max(z.magnitude - 4, z.exponent - 8) for z in (x, y))
+        x, y = (z if z.exponent >= least else self.rescaled(z, least + 3) for z in (x, y))
+        # Only the first term can fuse with the sum, so a product takes that place if it can.
+        x, y = sorted((x, y), key=lambda z: (z.exponent, z.step not in self.products, -z.step))
+        step = self.add(x.step, y.step, x.sign * y.sign * 2 ** (y.exponent - x.exponent))
+        return x._replace(step=step, sample=x.sample + y.sample)
+
+    def inverse(self, x: _Value, root: bool) -> _Value:
+        """1 / x = y / (1 + e) with e = x y - 1, or 1 / sqrt x = y / sqrt(1 + e) with e = x y^2 - 1,
+        for a guess y."""
+        x, power = self.factor(x), 2 if root else 1
+        sample = 1 / (np.sqrt(x.sample) if root else x.sample)
+        exponent = max(exponent_of(abs(sample).max()) - 2, -(x.exponent // power))
+        code, sign = (Code.GUESS_ROOT, 1) if root else (Code.GUESS_INVERSE, x.sign)
+        guess = self.step(code, (x.step,), sign * x.sign * _two(-x.exponent - power * exponent))
+        y = _Value(guess, exponent, sample, sign)
+        almost_one = self.product(self.product(x, y), y) if root else self.product(x, y)
+        defect = self.add(self.rescaled(almost_one, 0).step, self.constant(1), -1)
+        terms = [
+            Fraction(comb(2 * k, k), (-4) ** k) if root else Fraction(-1) ** k for k in range(20)
+        ]
+        series = self.series(self.step(Code.MEASURED, (defect,)), power * 2.0**-GUESS_BITS, terms)
+        return y._replace(step=self.multiply(guess, series))
+
+    def cos_sin(self, x: _Value) -> tuple[int, int]:
+        """Turn the nearest entry of the table by the rest of the angle."""
+        key = x.step, x.exponent, x.sign
+        if key not in self.circle:
+            if x.magnitude > LARGEST_ANGLE_BITS:
+                raise LimbOverflow(f"an angle of 2^{x.magnitude} is outside the limbs' range")
+            x = self.rescaled(x, max(0, x.magnitude - 5))
+            turns = self.step(Code.GUESS_TURNS, (x.step,), _two(x.exponent))
+            rest = x._replace(step=self.add(self.multiply(turns, self.constant(-TWO_PI)), x.step))
+            cos, sin = (self.step(c, (turns,), _two(x.exponent)) for c in (Code.COSINE, Code.SINE))
+            self.circle[key] = self.turned(cos, sin, self.rescaled(rest, 0).step, pi / TABLE_SIZE)
+        return self.circle[key]
+
+    def kepler(self, x: _Value, y: _Value) -> _Value:
+        """Newton's method with a frozen slope. The cosine and sine follow each correction."""
+        sample = evaluate(_KEPLER, np.broadcast_arrays(x.sample, y.sample))[0]
+        a, b = self.rescaled(x, 0).step, self.rescaled(y, 0).step
+        root = self.step(Code.GUESS_KEPLER, (a, b))
+        cos, sin = self.cos_sin(_Value(root, 0, sample))
+        slope = self.add(
+            self.multiply(b, sin), self.add(self.multiply(a, cos), self.constant(1), -1), -1
+        )
+        inverse_slope = self.step(Code.GUESS_INVERSE, (slope,), 1)
+
+        def residual() -> int:
+            return self.add(self.multiply(a, sin), self.add(self.multiply(b, cos), root, -1))
+
+        eccentricity = min(np.hypot(x.sample, y.sample).max(), 0.999)
+        gain = 2.0**-GUESS_BITS / (1 - eccentricity) ** 2
+        error = gain * 2 * eccentricity
+        while error > 2.0**-self.bits:
+            correction = self.step(Code.CHOSEN, (self.multiply(residual(), inverse_slope),))
+            root = self.add(root, correction)
+            cos, sin = self.turned(cos, sin, correction, error)
+            error *= gain
+        square = self.add(self.multiply(a, a), self.multiply(b, b))
+        evidence = self.step(Code.MEASURED, (residual(),)), square
+        root, cos, sin = (self.step(Code.SOLVED, (z, *evidence)) for z in (root, cos, sin))
+        self.circle[root, 0, 1] = cos, sin
+        return _Value(root, 0, sample)
+
+    # Series
+
+    def turned(self, cos: int, sin: int, angle: int, size: float) -> tuple[int, int]:
+        """The cosine and sine after a further small angle, of about `size` at most."""
+        if size**2 <= 2.0**-self.bits:  # Taylor's series in the angle, whose terms are below 1 / k!
+            first = (
+                self.add(cos, self.multiply(sin, angle), -1),
+                self.add(self.multiply(cos, angle), sin),
+            )
+            cos, sin = (self.step(Code.SERIES, (z, angle), (Fraction(1, 2), 2)) for z in first)
+            return cos, sin
+        square = self.step(Code.MEASURED, (self.multiply(angle, angle),))
+        even = [Fraction((-1) ** k, factorial(2 * k)) for k in range(30)]
+        odd = [term / (2 * k + 1) for k, term in enumerate(even)]
+        along = self.series(square, size**2, even)
+        across = self.multiply(angle, self.series(square, size**2, odd))
+        return (
+            self.add(self.multiply(cos, along), self.multiply(sin, across), -1),
+            self.add(self.multiply(sin, along), self.multiply(cos, across)),
+        )
+
+    def series(self, variable: int, size: float, terms: list[Fraction]) -> int:
+        """sum_k terms[k] variable^k by Horner's rule, as far as matters for a variable of `size`.
+
+        The terms of the whole series must not grow in absolute value.
+        """
+        degree = next(k for k, c in enumerate(terms) if abs(c) * size**k <= 2.0**-self.bits)
+        total = self.constant(terms[degree - 1])
+        for term in reversed(terms[: degree - 1]):
+            total = self.add(self.multiply(total, variable), self.constant(term))
+        return self.step(Code.SERIES, (total, variable), (terms[degree], degree))
+
+
+def _two(exponent: int) -> Fraction:
+    return Fraction(2) ** exponent

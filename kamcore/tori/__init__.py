@@ -1,1 +1,0 @@
-"""Invariant tori of any dimension: their type, their store and the Newton methods."""

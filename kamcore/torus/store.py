@@ -1,0 +1,117 @@
+"""Tori on disk, as zarr groups that carry a format version and a checksum (docs/store.md)."""
+
+import hashlib
+import json
+import os
+import shutil
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import ZstdCodec
+
+from kamcore import models
+from kamcore.errors import InputError
+from kamcore.torus.frequency import Frequency
+from kamcore.torus.torus import Torus
+
+FORMAT = "kamcore-torus"
+FORMAT_VERSION = 1
+CHUNK = 1 << 18  # modes
+
+
+def fingerprint(torus: Torus) -> str:
+    """The SHA-256 of the mathematical object: model, frequency, frame, modes and coefficients."""
+    return _digest(_definition(torus), torus.modes, torus.coefficients)
+
+
+def save(
+    torus: Torus, path: str | os.PathLike[str], provenance: dict[str, Any] | None = None
+) -> None:
+    """Write a store. It appears under its name only once it is whole."""
+    path = Path(path)
+    attributes = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        **_definition(torus),
+        "grid": [int(n) for n in torus.grid],
+        "error": float(torus.error) if np.isfinite(torus.error) else None,
+        "provenance": {"kamcore": version("kamcore"), **(provenance or {})},
+    }
+    attributes = json.loads(json.dumps(attributes))
+    attributes["checksum"] = _digest(attributes, torus.modes, torus.coefficients)
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        group = zarr.create_group(partial, overwrite=True, attributes=attributes)
+        for name, data, chunks, axes in (
+            ("modes", torus.modes.astype("<i4"), (CHUNK, torus.dimension), ("mode", "angle")),
+            ("coefficients", torus.coefficients, (1, 1, CHUNK), ("limb", "pair", "mode")),
+        ):
+            group.create_array(
+                name,
+                data=data,
+                chunks=tuple(map(min, chunks, data.shape)),
+                dimension_names=axes,
+                compressors=ZstdCodec(level=1),
+            )
+        shutil.rmtree(path, ignore_errors=True)
+        partial.rename(path)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+
+
+def load(path: str | os.PathLike[str]) -> Torus:
+    """Read the torus of a store such as results/paper/torus.zarr, and check that it is intact."""
+    return load_with_provenance(path)[0]
+
+
+def load_with_provenance(path: str | os.PathLike[str]) -> tuple[Torus, dict[str, Any]]:
+    if not Path(path).is_dir():
+        raise InputError(f"There is no store at {path}. Name a folder such as NAME/torus.zarr.")
+    try:
+        group = zarr.open_group(Path(path), mode="r")
+        attributes: dict[str, Any] = dict(group.attrs)
+        if attributes.get("format") != FORMAT:
+            raise ValueError("it is not marked as a torus")
+        if attributes["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format version {attributes['format_version']}, and this kamcore reads "
+                f"up to {FORMAT_VERSION}. Upgrade kamcore."
+            )
+        modes, coefficients = np.asarray(group["modes"]), np.asarray(group["coefficients"])
+        if attributes.pop("checksum") != _digest(attributes, modes, coefficients):
+            raise ValueError("its contents do not match its checksum")
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{path} is truncated, edited or not a store of kamcore ({error}). "
+            "Restore it from a copy, or delete it and run the experiment again."
+        ) from error
+    torus = Torus(
+        models.from_json(attributes["model"]),
+        Frequency.from_json(attributes["frequency"]),
+        np.array(attributes["frame"]),
+        modes.astype(int),
+        coefficients,
+        tuple(attributes["grid"]),
+        np.inf if attributes["error"] is None else attributes["error"],
+    )
+    return torus, attributes["provenance"]
+
+
+def _definition(torus: Torus) -> dict[str, Any]:
+    return {
+        "model": torus.model.to_json(),
+        "frequency": torus.frequency.to_json(),
+        "frame": torus.frame.tolist(),
+    }
+
+
+def _digest(attributes: dict[str, Any], modes: np.ndarray, coefficients: np.ndarray) -> str:
+    digest = hashlib.sha256(json.dumps(attributes, sort_keys=True).encode())
+    digest.update(np.ascontiguousarray(modes, "<i4").data)
+    digest.update(np.ascontiguousarray(coefficients, "<f8").data)
+    return digest.hexdigest()

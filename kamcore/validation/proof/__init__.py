@@ -1,1 +1,0 @@
-"""A computer-assisted proof that an invariant torus lies next to a stored one (docs/proof.md)."""

@@ -1,0 +1,80 @@
+from functools import reduce
+
+import mpmath as mp
+import numpy as np
+import pytest
+from flint import arb
+
+from kamcore.proof.candidate import Candidate, Unproved
+from kamcore.proof.invariance import aliasing, bound_error
+from kamcore.solver.residual import residual
+
+
+def indices(size):
+    return np.fft.fftfreq(size, 1 / size).astype(int)
+
+
+@pytest.mark.parametrize("grid", [(8, 8), (16, 6), (12, 30)])
+def test_aliasing_of_a_product_of_poisson_kernels(grid):
+    """f = prod_j sum_k r_j^|k| exp(i k theta_j) is largest on a strip at imaginary angles."""
+    rates, rho, size = np.array([1.5, 0.9]), 0.1, 200
+
+    def kernel(r, theta):
+        return (1 - r * r) / (1 - 2 * r * np.cos(theta) + r * r)
+
+    r = np.exp(-rates)
+    samples = np.outer(
+        *(kernel(x, 2 * np.pi * np.arange(n) / n) for x, n in zip(r, grid, strict=True))
+    )
+    difference = np.outer(*(x ** abs(indices(size)) for x in r))
+    difference[np.ix_(*map(indices, grid))] -= np.fft.fft2(samples).real / samples.size
+    weight = np.exp(rho * abs(indices(size)))
+    exact = weight @ abs(difference) @ weight
+    bound = sum(
+        aliasing(rho, strip, axis, grid[axis]) * kernel(r, 1j * np.array(strip)).real.prod()
+        for axis, strip in enumerate([(1.3, 0.5), (0.8, 0.8)])
+    )
+    assert exact < bound < 300 * exact
+
+
+def test_aliasing_is_nearly_attained_by_the_first_lost_mode():
+    """exp(5 i theta) has the interpolant exp(-3 i theta) on 8 points, and i sin(4 theta) has 0."""
+    rho, width = 0.05, 3.0
+    factor = aliasing(rho, [width], 0, 8)
+    assert np.exp(5 * rho) + np.exp(3 * rho) < factor * np.exp(5 * width)
+    assert np.exp(4 * rho) < factor * np.cosh(4 * width) < 2.2 * np.exp(4 * rho)
+
+
+def test_aliasing_is_the_sum_that_it_says():
+    rho, strip, k = 0.1, (0.4, 0.9, 0.6), np.arange(-200, 201)
+    terms = [np.exp((rho - width) * abs(k)) for width in strip]
+    terms[1] *= abs(k) >= 5
+    assert abs(aliasing(rho, strip, 1, 10) / (2 * np.prod(np.sum(terms, axis=1))) - 1) < arb(1e-12)
+    with pytest.raises(Unproved, match="wider than rho"):
+        aliasing(0.4, strip, 1, 10)
+
+
+@pytest.mark.parametrize(
+    ("floor", "extra", "limbs", "part"),
+    [(1e-9, 40, 3, "residual"), (1e-3, 0, 3, "aliasing"), (0, 30, 2, "rounding")],
+)
+def test_the_error_is_below_its_bound_whichever_part_leads(
+    rotors, oracle, floor, extra, limbs, part
+):
+    torus, rho = rotors.truncated(floor) if floor else rotors, 0.2
+    grid = tuple(2 ** int(np.ceil(np.log2(n + extra))) for n in torus.grid)
+    error = bound_error(Candidate(torus), rho, [(2.5, 0.4), (0.4, 2.5)], grid, limbs, 0.01)
+    bound = np.sum(error, axis=0)
+    assert np.all(getattr(error, part) > 0.9 * bound)
+
+    omega = np.array([mp.mpmathify(entry) for entry in torus.omega.rationals(200)])
+    for point in oracle.edge(np.full(2, rho), 5):
+        state, tangent = oracle.jet(torus, point)
+        H_q, H_p = np.split(oracle.run(torus.model.gradient_tape, state), 2)
+        assert np.all(abs(np.append(H_p, -H_q) - tangent @ omega) <= np.tile(bound, 2))
+
+    weight = reduce(np.outer, [np.exp(rho * abs(indices(96)))] * 2)
+    finer = (abs(residual(torus, (96, 96), 4)) * weight).sum(axis=(1, 2))
+    assert np.all(finer <= bound)
+    if part == "residual":
+        assert np.all(bound < 1.01 * finer)

@@ -1,0 +1,43 @@
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jsonschema
+import pytest
+import yaml
+
+from kamcore.running import reading
+from kamcore.running.schema import json_schema
+
+ROOT = Path(__file__).parents[2]
+SCHEMA = json.loads((ROOT / "workflow/schemas/config.schema.json").read_text())
+DEFAULTS = reading.read(ROOT / "config/config.yaml")
+
+
+def test_the_schema_file_is_in_step():
+    """To update it: python -m kamcore.running.schema > workflow/schemas/config.schema.json"""
+    assert json_schema() == SCHEMA
+
+
+def test_the_schema_takes_the_shipped_config_and_no_misspelling():
+    jsonschema.validate(yaml.safe_load((ROOT / "config/config.yaml").read_text()), SCHEMA)
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate({"experiments": {"mine": {"tolerence": 1e-9}}}, SCHEMA)
+
+
+def test_the_documented_configs_are_valid(tmp_path):
+    pages = [ROOT / "config/README.md", ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    text = "\n".join(page.read_text() for page in pages)
+    blocks = [b for b in re.findall(r"```yaml\n(.*?)```", text, re.S) if "experiments:" in b]
+    assert blocks
+    for block in [*blocks, (ROOT / "config/kamcore.yaml").read_text()]:
+        (tmp_path / "block.yaml").write_text(block)
+        reading.parse([DEFAULTS, reading.read(tmp_path / "block.yaml")])
+
+
+def test_reading_a_config_imports_no_numerics():
+    code = "import sys, kamcore.running.cli, kamcore.running.sweep; print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"numba", "zarr", "scipy", "matplotlib"} & set(modules)

@@ -1,0 +1,97 @@
+"""The residual against float64. tests/proof/test_rounding.py checks its last digits."""
+
+import tracemalloc
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+from kamcore import parallel
+from kamcore.arithmetic.limbs import LimbOverflow
+from kamcore.models import Planets
+from kamcore.solver import synthesis
+from kamcore.solver.residual import residual, residual_memory, residual_values
+from kamcore.tapes.in_floats import evaluate
+from kamcore.torus.frequency import Frequency
+from kamcore.torus.grid import Grid
+from kamcore.torus.torus import Torus
+
+
+def planets(masses, reach, unit=1.0):
+    """A flat torus plus noise on an ellipsoid of modes. `unit` scales the masses."""
+    n, d = len(masses), len(reach)
+    masses = np.array(masses) * unit
+    omega = np.concatenate([3.0 ** -np.arange(n), np.full(n - 1, 1e-4)])
+    momenta = np.cumsum(0.998 * masses / np.cbrt(omega[:n]))
+    model = Planets(Fraction(1e-3 / unit), tuple(map(Fraction, masses)), Fraction(momenta[-1]))
+    modes = np.indices(2 * np.array(reach) + 1).reshape(d, -1).T - reach
+    modes = modes[((modes / reach) ** 2).sum(axis=1) <= 1]
+    c = np.random.default_rng(0).normal(size=(d, len(modes))) * np.exp(-7 - abs(modes).sum(axis=1))
+    c *= np.repeat([unit, unit**0.5], [n - 1, n])[:, None]
+    for row, mode, value in zip(c, *model.flat_torus(omega, momenta[:-1]), strict=True):
+        row[(modes == mode).all(axis=1)] += value
+    grid = tuple(2 * r + 2 for r in reach)
+    return Torus(model, Frequency.from_floats(omega), np.eye(d, dtype=int), modes, c[None], grid)
+
+
+def in_floats(torus, shape):
+    grid = Grid(shape)
+    by_q, by_p = np.split(evaluate(torus.model.gradient_tape, torus.states(grid)), 2)
+    even, odd = torus.values(grid, torus.modes @ torus.omega.floats)
+    return np.array([by_p - even - (torus.winding @ torus.omega.floats)[:, None], by_q - odd])
+
+
+@pytest.mark.parametrize(
+    ("torus", "grid"),
+    [
+        (planets([1, 0.3], (3, 4, 6)), (12, 10, 14)),
+        (planets([1, 0.3], (3, 4, 6)), (30, 56, 48)),
+        (planets([1, 0.3], (3, 4, 6), unit=1e-6), (8, 10, 32)),
+        (planets([1, 0.3], (3, 4, 6), unit=1e5), (8, 10, 32)),
+        (planets([1, 0.01], (3, 4, 6)), (8, 10, 32)),
+        (planets([1, 0.3, 0.5], (1, 2, 2, 2, 3)), (4, 6, 6, 8, 18)),
+    ],
+)
+def test_the_residual_agrees_with_float64(torus, grid):
+    expected = in_floats(torus, grid)
+    sizes = 1 + abs(expected).max(axis=2, keepdims=True) + abs(torus.floats).max()
+    assert np.all(abs(residual_values(torus, grid, 3) - expected) < 1e-11 * sizes)
+
+
+def test_threads_passes_and_the_order_of_modes_change_no_bit(monkeypatch):
+    torus, grid = planets([1, 0.3], (6, 8, 12)), (40, 64, 80)
+    expected = residual(torus, grid, 2)
+    monkeypatch.setattr(synthesis, "KEPT_AT_LEAST", 1)
+    monkeypatch.setattr(synthesis, "KEPT_PER_VALUE", 2)
+    backwards = replace(torus, modes=torus.modes[::-1], coefficients=torus.coefficients[..., ::-1])
+    parallel.set_threads(3)
+    try:
+        assert np.array_equal(residual(backwards, grid, 2), expected)
+    finally:
+        parallel.set_threads(1)
+
+
+def test_the_memory_estimate_holds():
+    torus, grid = planets([1, 0.3], (30, 40, 50)), (64, 96, 128)
+    residual(planets([1, 0.3], (3, 4, 6)), (8, 10, 14), 5)  # compiling takes memory too
+    tracemalloc.start()
+    residual(torus, grid, 5)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < residual_memory(len(torus.modes), grid, 5) < 3 * peak
+
+
+def test_bad_input_is_refused():
+    torus = planets([1, 0.3], (3, 4, 6))
+    with pytest.raises(ValueError, match="does not hold"):
+        residual(torus, (6, 10, 14), 2)
+    with pytest.raises(ValueError, match="limbs"):
+        residual(torus, torus.grid, 13)
+    with pytest.raises(ValueError, match="not distinct"):
+        residual(replace(torus, modes=torus.modes // 2), torus.grid, 2)
+    for coefficients in torus.coefficients[..., 1:], torus.coefficients.repeat(65, axis=0):
+        with pytest.raises(ValueError, match="shape"):
+            residual(replace(torus, coefficients=coefficients), torus.grid, 2)
+    with pytest.raises(LimbOverflow):
+        residual(replace(torus, coefficients=torus.coefficients * np.nan), torus.grid, 2)
