@@ -15,8 +15,8 @@ from kamcore.arithmetic.limbs import (
     carry,
     constants,
     dot,
+    midpoint,
     multiply_add,
-    rational,
     zero,
 )
 from kamcore.arithmetic.simd import empty, kernel, limb_count, load, store
@@ -68,7 +68,7 @@ def roots(length: int, count: int) -> np.ndarray:
 def _roots(length: int, count: int) -> np.ndarray:
     with ctx.workprec(CONSTANT_BITS):
         pairs = [arb.sin_cos_pi_fmpq(fmpq(2 * n, length)) for n in range(length)]
-        parts = [rational(part) for sin, cos in pairs for part in (cos, sin)]
+        parts = [midpoint(part) for sin, cos in pairs for part in (cos, sin)]
     return constants(parts, count).reshape(length, 2)
 
 

@@ -16,6 +16,7 @@ from flint import arb, ctx
 from numba.extending import overload
 
 from kamcore.arithmetic.compiling import compiled
+from kamcore.arithmetic.exact import rational
 from kamcore.arithmetic.simd import LANES, Pack, Vector, emit, empty, intrinsic, kernel, load, store
 from kamcore.errors import KamcoreError
 
@@ -158,16 +159,15 @@ def exponent_of(bound: float) -> int:
     return int(np.frexp(bound)[1])
 
 
-def rational(value: arb) -> Fraction:
+def midpoint(value: arb) -> Fraction:
     """The midpoint of a ball that was computed to CONSTANT_BITS bits."""
     if not value.rad() < 2.0 ** (8 - CONSTANT_BITS):
         raise ArithmeticError(f"the constant {value} is not precise enough")
-    mantissa, exponent = value.mid().man_exp()
-    return int(mantissa) * Fraction(2) ** int(exponent)
+    return rational(value.mid())
 
 
 with ctx.workprec(CONSTANT_BITS):
-    TWO_PI = rational(2 * arb.pi())
+    TWO_PI = midpoint(2 * arb.pi())
 
 
 def constants(values: Iterable[Fraction], count: int) -> np.ndarray:

@@ -19,7 +19,8 @@ from math import prod
 
 from flint import arb, ctx
 
-from kamcore.proof.diophantine import PRECISION, Diophantine, ball
+from kamcore.arithmetic.exact import ball
+from kamcore.proof.diophantine import PRECISION, Diophantine
 from kamcore.proof.lattice import Lattice
 
 REACH = 24  # M >= REACH / delta
@@ -34,7 +35,7 @@ class SmallDivisors:
         self.condition = condition
         self.dimension = len(condition.omega.rows)
         self._lattice = Lattice(condition.omega)
-        self._width = 1000 * Fraction(abs(condition.omega.floats).max())
+        self._width = 1000 * Fraction(condition.omega.fastest)
         self._shells: list[dict[int, arb]] = []
         self.sharp = cache(self._sharp)
 

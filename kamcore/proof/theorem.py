@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 
 from flint import arb, ctx
 
-from kamcore.proof.diophantine import PRECISION, ball, rational
+from kamcore.arithmetic.exact import ball, rational
+from kamcore.proof.diophantine import PRECISION
 from kamcore.proof.divisors import SmallDivisors
 
 Number = Any  # an Arb ball, a Fraction or a float

@@ -59,6 +59,11 @@ class Frequency:
     def floats(self) -> np.ndarray:
         return np.array(self.rationals(200), dtype=float)
 
+    @property
+    def fastest(self) -> float:
+        """The largest rate, which turns an error of a torus into one of the vector field."""
+        return float(abs(self.floats).max())
+
     def transformed(self, matrix: np.ndarray) -> Frequency:
         """The vector `matrix @ self`, for an integer matrix."""
         rows = np.asarray(matrix).astype(object) @ np.array(self.rows)
