@@ -58,7 +58,7 @@ def _steps(torus: Torus, threads: tuple[int, ...]) -> list[dict[str, Any]]:
         parallel.set_threads(count)
         wall, cpu = time.perf_counter(), time.process_time()
         done = Newton(1e-54, LIMBS, memory=np.inf).step(Iterate(replace(torus)))  # nothing cached
-        assert done.history[-1]["action"] == "correct"
+        assert done.history[-1].action == "correct"
         return time.perf_counter() - wall, time.process_time() - cpu
 
     # The counts take turns, so that a drift in the machine's speed meets them all alike.

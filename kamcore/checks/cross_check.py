@@ -1,13 +1,12 @@
 """Check a torus against an integration that does not use it."""
 
-from typing import Any
-
 import numpy as np
 from scipy.integrate import solve_ivp
 
 from kamcore.dynamics import nbody
 from kamcore.dynamics.plane import State
 from kamcore.models import Planets
+from kamcore.records import Record
 from kamcore.solver.steering import nearest
 from kamcore.tapes.in_floats import evaluate
 from kamcore.torus.torus import Torus
@@ -18,7 +17,22 @@ MOST_TURNS = 2000  # of the fastest
 ROUNDING = 1e-9  # what float64 leaves of the comparison
 
 
-def cross_check(torus: Torus, parameters: dict[str, Any]) -> dict[str, Any]:
+class CrossCheck(Record):
+    """cross_check.json."""
+
+    integrator: str
+    distance: float | None
+    phase: list[float]
+    longitude: float
+    largest_difference: float
+    relative_difference: float
+    tolerance: float
+    holds: bool
+    times: list[float]
+    differences: list[list[float]]
+
+
+def compare_with_integration(torus: Torus, given: np.ndarray | None = None) -> CrossCheck:
     """Follow a point of the torus both along the torus and by integrating the equations of motion.
 
     The point is the one nearest to the system's state, or any if it has none. `distance` is from
@@ -32,8 +46,7 @@ def cross_check(torus: Torus, parameters: dict[str, Any]) -> dict[str, Any]:
     times = np.linspace(0, duration, SAMPLES)
     phase, longitude, distance = np.arange(1.0, torus.dimension + 1), 0.0, None
     if isinstance(model, Planets):
-        if measured := parameters.get("state"):
-            given = np.array([measured["x"], measured["y"]])
+        if given is not None:
             state, last = model.from_cartesian(*given)
             phase, longitude = nearest(torus, state)[0], float(last)
             distance = float(
@@ -48,18 +61,18 @@ def cross_check(torus: Torus, parameters: dict[str, Any]) -> dict[str, Any]:
         differences = abs(_integrate(torus, np.append(q[0], p[0]), times) - q)
         relative = differences.max(axis=0)
     tolerance = max(ROUNDING, float(10 * torus.error * duration))
-    return {
-        "integrator": "rebound IAS15" if isinstance(model, Planets) else "scipy DOP853",
-        "distance": distance,
-        "phase": phase.tolist(),
-        "longitude": longitude,
-        "largest_difference": float(differences.max()),
-        "relative_difference": float(relative.max()),
-        "tolerance": tolerance,
-        "holds": bool(relative.max() <= tolerance),
-        "times": times.tolist(),
-        "differences": differences.T.tolist(),
-    }
+    return CrossCheck(
+        integrator="rebound IAS15" if isinstance(model, Planets) else "scipy DOP853",
+        distance=distance,
+        phase=phase.tolist(),
+        longitude=longitude,
+        largest_difference=float(differences.max()),
+        relative_difference=float(relative.max()),
+        tolerance=tolerance,
+        holds=bool(relative.max() <= tolerance),
+        times=times.tolist(),
+        differences=differences.T.tolist(),
+    )
 
 
 def _integrate(torus: Torus, start: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -5,11 +5,12 @@ index along that angle is +-n. If a_n falls like exp(-rate n), the function is a
 angle alone has an imaginary part below the rate.
 """
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
 from kamcore.models import Planets
+from kamcore.records import Record
 from kamcore.torus import delaunay
 from kamcore.torus.grid import Grid, fast_size
 from kamcore.torus.torus import Torus, integer_inverse
@@ -18,7 +19,30 @@ ROUNDING = 1e-13  # a float64 marginal spectrum is trusted down to here
 MOST_POINTS = 8_000_000  # to which the grid for Delaunay variables may grow
 
 
-def fit_decay(torus: Torus) -> dict[str, Any]:
+class DecayFit(Record):
+    """log spectrum[n] = intercept - rate n over a range of n, if there are enough indices."""
+
+    rate: float | None = None
+    intercept: float | None = None
+    range: tuple[int, int] | None = None
+    spectrum: list[float]
+
+
+class Decay(Record):
+    """decay.json. The tables are by angle, then by component."""
+
+    variables: Literal["torus", "delaunay"]
+    note: str
+    angles: list[str]
+    components: list[str]
+    floor: float
+    rates: list[list[float | None]]
+    fits: list[list[DecayFit]]
+    strip_widths: list[float | None]
+    strip_width: float | None
+
+
+def fit_decay(torus: Torus) -> Decay:
     """The rate of each component q_j + i p_j along each of the model's angles.
 
     The components are Delaunay's where those wind around the torus, else the torus's own.
@@ -27,7 +51,7 @@ def fit_decay(torus: Torus) -> dict[str, Any]:
     floor = 3 * torus.error / torus.speed if torus.error < 1 else ROUNDING
     indices = integer_inverse(torus.frame) @ torus.modes.T
     spectra = [[np.bincount(abs(k), abs(c)) for c in torus.floats] for k in indices]
-    widths = [fit_rate(np.sum(row, axis=0), floor)["rate"] for row in spectra]
+    widths = [fit_rate(np.sum(row, axis=0), floor).rate for row in spectra]
     angles, components = _names(torus)
     variables, note = "torus", "The components are the torus's own"
     if delaunay.angles_wind(torus):
@@ -37,29 +61,29 @@ def fit_decay(torus: Torus) -> dict[str, Any]:
     elif isinstance(torus.model, Planets):
         note += ", as Delaunay's angles do not wind once around it"
     fits = [[fit_rate(spectrum, floor) for spectrum in row] for row in spectra]
-    return {
-        "variables": variables,
-        "note": f"{note}. Each fit takes the last two thirds of the indices above {floor:.0e}.",
-        "angles": angles,
-        "components": components,
-        "floor": float(floor),
-        "rates": [[fit["rate"] for fit in row] for row in fits],
-        "fits": fits,
-        "strip_widths": widths,
-        "strip_width": min((width for width in widths if width is not None), default=None),
-    }
+    return Decay(
+        variables=variables,
+        note=f"{note}. Each fit takes the last two thirds of the indices above {floor:.0e}.",
+        angles=angles,
+        components=components,
+        floor=floor,
+        rates=[[fit.rate for fit in row] for row in fits],
+        fits=fits,
+        strip_widths=widths,
+        strip_width=min((width for width in widths if width is not None), default=None),
+    )
 
 
-def fit_rate(spectrum: np.ndarray, floor: float) -> dict[str, Any]:
+def fit_rate(spectrum: np.ndarray, floor: float) -> DecayFit:
     """Fit log a_n = intercept - rate n. Low indices are left out, as they fall faster."""
     envelope = np.maximum.accumulate(spectrum[::-1])[::-1]  # bridges gaps and troughs
     end = int((envelope > floor).sum())
-    fit = {"rate": None, "intercept": None, "range": None, "spectrum": spectrum[:end].tolist()}
-    if end >= 4:
-        indices = np.arange(end // 3, end)
-        slope, intercept = np.polyfit(indices, np.log(envelope[indices]), 1).tolist()
-        fit |= {"rate": -slope, "intercept": intercept, "range": [end // 3, end - 1]}
-    return fit
+    known = spectrum[:end].tolist()
+    if end < 4:
+        return DecayFit(spectrum=known)
+    indices = np.arange(end // 3, end)
+    slope, intercept = np.polyfit(indices, np.log(envelope[indices]), 1).tolist()
+    return DecayFit(rate=-slope, intercept=intercept, range=(end // 3, end - 1), spectrum=known)
 
 
 def _delaunay_spectra(torus: Torus, floor: float) -> tuple[list[list[np.ndarray]], float]:

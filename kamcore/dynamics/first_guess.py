@@ -1,17 +1,17 @@
 """The second way to a first torus: fit it to the integrated orbit, then correct it."""
 
 import logging
-from typing import Any
 
 import numpy as np
 
-from kamcore import models
 from kamcore.dynamics import nbody, secular
 from kamcore.dynamics.analysis import analyse, trend
 from kamcore.dynamics.diagnosis import check_thickness, nearest_resonance
+from kamcore.dynamics.measurement import Measurement
 from kamcore.dynamics.plane import Ellipses, State
 from kamcore.errors import NoTorus
 from kamcore.models import Planets
+from kamcore.records import Record
 from kamcore.solver import fit
 from kamcore.solver.convergence import Iterate
 from kamcore.solver.journal import JournalledNewton
@@ -27,16 +27,22 @@ SAMPLES = 16_384
 STIFF = 5e7  # a ratio of frequencies at which float64 rounding swamps the slow modes
 
 
-def fit_torus(parameters: dict[str, Any], restart: Folder = None) -> tuple[Torus, dict[str, Any]]:
+class Fit(Record):
+    orbit: str  # the method of the analysis
+    fitted_modes: int
+    steered: bool
+    frequency_change: list[float]  # relative to the measured ones
+
+
+def fit_torus(model: Planets, measured: Measurement, restart: Folder = None) -> tuple[Torus, Fit]:
     """A first invariant torus of a measured system, and how it was found.
 
     It is steered through the system's state, unless the ratio of frequencies is STIFF: then it
     keeps the actions of the fit, and passes as near the state as the fit does.
     """
-    guess = torus = first_guess(parameters)
+    guess = torus = first_guess(model, measured)
     log.info("Fitted %d modes to the orbit; correcting them", len(guess.modes))
-    model, method = guess.model, parameters["analysis"]["method"]
-    assert isinstance(model, Planets)
+    method = measured.analysis.method
     speeds = abs(guess.frequency.floats)
     target = (1e-10 if model.count == 2 else 1e-9) * guess.speed
     steered = bool(guess.speed < STIFF * speeds.min())
@@ -44,27 +50,28 @@ def fit_torus(parameters: dict[str, Any], restart: Folder = None) -> tuple[Torus
         if method == "averaged":
             torus = _with_fast_terms(guess, target, speeds[: model.count].min() / 30, restart)
         if steered:
-            x, y = (np.array(parameters["state"][key]) for key in "xy")
+            x, y = measured.state.arrays
             torus = _steer_twice(torus, model.from_cartesian(x, y)[0], target, restart)
         else:
             newton = JournalledNewton(target / 1e5, 3, free_frequency=True, folder=restart)
             torus = newton.converge(Iterate(torus)).torus
     except NoTorus as failure:
         forced = float(model.mu * max(model.masses))  # about the size of the fast terms
-        check_thickness(parameters["free_eccentricities"], forced, parameters["names"])
-        rates = speeds[: model.count] + np.array(parameters["precession"], dtype=float)
-        near = nearest_resonance(rates, parameters["names"]) * (failure.kind == "divergence")
+        check_thickness(measured.free_eccentricities, forced, measured.names)
+        rates = speeds[: model.count] + np.array(measured.precession, dtype=float)
+        near = nearest_resonance(rates, measured.names) * (failure.kind == "divergence")
         raise NoTorus(
             f"{failure} {near}The integrated orbit showed no libration, crossing or chaos, so a "
             "torus may exist. Smaller masses (`mass_factor`) or eccentricities may reach it.",
             failure.kind,
         ) from None
-    return torus, {
-        "orbit": method,
-        "fitted_modes": len(guess.modes),
-        "steered": steered,
-        "frequency_change": (torus.frequency.floats / guess.frequency.floats - 1).tolist(),
-    }
+    change = torus.frequency.floats / guess.frequency.floats - 1
+    return torus, Fit(
+        orbit=method,
+        fitted_modes=len(guess.modes),
+        steered=steered,
+        frequency_change=change.tolist(),
+    )
 
 
 def _steer_twice(torus: Torus, state: np.ndarray, target: float, restart: Folder) -> Torus:
@@ -96,18 +103,16 @@ def _with_fast_terms(torus: Torus, target: float, least_divisor: float, restart:
     return torus
 
 
-def first_guess(parameters: dict[str, Any]) -> Torus:
+def first_guess(model: Planets, measured: Measurement) -> Torus:
     """The torus fitted to the orbit, N-body or averaged, that gave the frequencies."""
-    model = models.from_json(parameters)
-    assert isinstance(model, Planets)
-    state = State.from_canonical(model, **parameters["state"])
-    omega, analysis = Frequency.parse(parameters["omega"]), parameters["analysis"]
-    if analysis["method"] == "averaged":
-        return _from_averaged(model, omega, secular.averaged_orbit(state, analysis["duration"]))
+    state = State.from_canonical(model, *measured.state.arrays)
+    omega, analysis = Frequency.parse(measured.omega), measured.analysis
+    if analysis.method == "averaged":
+        return _from_averaged(model, omega, secular.averaged_orbit(state, analysis.duration))
     # At even intervals many modes would look alike. The seed keeps the result the same.
     step = nbody.time_step(state)
-    counts = np.sort(np.random.default_rng(0).integers(analysis["duration"] / step, size=SAMPLES))
-    theta = (analysis["angles"] + np.outer(counts * step, omega.floats)) % (2 * np.pi)
+    counts = np.sort(np.random.default_rng(0).integers(int(analysis.duration / step), size=SAMPLES))
+    theta = (analysis.angles + np.outer(counts * step, omega.floats)) % (2 * np.pi)
     return fit.fit_samples(model, omega, theta, _chart(model, nbody.at_steps(state, counts)))
 
 

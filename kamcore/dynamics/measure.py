@@ -3,12 +3,12 @@
 import logging
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from kamcore.dynamics.analysis import Lines, analyse, mean_motions, window
 from kamcore.dynamics.diagnosis import REMEDY, check_crossing, check_thickness, diagnose
+from kamcore.dynamics.measurement import Analysis, CanonicalState, Measurement
 from kamcore.dynamics.nbody import SHORT_RUN, Orbit, integrate, quiet_stride, time_step
 from kamcore.dynamics.plane import State, to_plane
 from kamcore.dynamics.secular import averaged_orbit, linear_modes
@@ -30,11 +30,16 @@ METHODS = {
 }
 
 
-def measure(system: System, plane: str = "rotate") -> dict[str, Any]:
+def measure(system: System, plane: str = "rotate") -> Measurement:
     """The model, the frequencies and the planar state of a system, or NoTorus with the reason."""
     names, targets = system.names, system.mean_motions
-    state, tilts = to_plane(system.masses, system.positions, system.velocities, plane)
+    state, tilts, axes = to_plane(system.masses, system.positions, system.velocities, plane)
     assumptions = []
+    if tilts.max() > 1e-9 and plane == "keep":
+        raise InputError(
+            f"The orbits are inclined, by up to {tilts.max():.2g} degrees to the invariable plane, "
+            "and only coplanar systems can be solved as they are."
+        )
     if tilts.max() > 1e-9:
         verb = "rotated about its nodes into" if plane == "rotate" else "projected onto"
         assumptions.append(
@@ -66,24 +71,26 @@ def measure(system: System, plane: str = "rotate") -> dict[str, Any]:
     x, y = state.canonical(mu)
     momenta = window(len(orbit.times)) @ orbit.ellipses.state().angular_momenta(mu)
     apsides = np.unwrap(np.diff(np.angle(orbit.eccentricities)), axis=0)
-    return {
-        "mu": f"1e{exponent}",
-        "masses": _decimals(state.masses / mu),
-        "omega": _decimals(lines.omega),
-        "total_angular_momentum": repr(float(state.angular_momenta(mu).sum())),
-        "mean_G": _decimals(momenta.cumsum()[:-1]),
-        "precession": _decimals(lines.rates[1]),
-        "free_eccentricities": lines.amplitudes.tolist(),
-        "apsides": "librate" if np.any(np.ptp(apsides, axis=0) < 2 * np.pi) else "circulate",
-        "state": {"x": x.tolist(), "y": y.tolist()},
-        "analysis": {
-            "method": method,
-            "description": METHODS[method],
-            "duration": float(orbit.duration),
-            "angles": lines.angles.tolist(),
-        },
-        "assumptions": assumptions,
-    }
+    return Measurement(
+        names=list(names),
+        mu=f"1e{exponent}",
+        masses=_decimals(state.masses / mu),
+        omega=_decimals(lines.omega),
+        total_angular_momentum=repr(float(state.angular_momenta(mu).sum())),
+        mean_G=_decimals(momenta.cumsum()[:-1]),
+        precession=_decimals(lines.rates[1]),
+        free_eccentricities=lines.amplitudes.tolist(),
+        apsides="librate" if np.any(np.ptp(apsides, axis=0) < 2 * np.pi) else "circulate",
+        state=CanonicalState(x=x.tolist(), y=y.tolist()),
+        axes=axes.tolist(),
+        analysis=Analysis(
+            method=method,
+            description=METHODS[method],
+            duration=orbit.duration,
+            angles=lines.angles.tolist(),
+        ),
+        assumptions=assumptions,
+    )
 
 
 def adjust(

@@ -110,11 +110,12 @@ def clearances(axes: np.ndarray, eccentricities: np.ndarray) -> np.ndarray:
 
 def to_plane(
     masses: np.ndarray, positions: np.ndarray, velocities: np.ndarray, how: str
-) -> tuple[State, np.ndarray]:
+) -> tuple[State, np.ndarray, np.ndarray]:
     """Bring heliocentric vectors (n, 3) into the plane normal to the total angular momentum.
 
     "rotate" turns each orbit about its line of nodes, which keeps its size and shape; "project"
-    drops the third coordinate. Also returns each orbit's tilt to that plane, in degrees.
+    drops the third coordinate. Also returns each orbit's tilt to that plane, in degrees, and
+    the plane's axes (3, 3).
     """
     barycentric = _barycentric(masses, velocities.T).T
     poles = np.cross(positions, barycentric)
@@ -130,8 +131,9 @@ def to_plane(
         vectors = _turn(vectors, _unit(poles), pole)
     # The plane keeps the source's longitudes as far as it can: it is laid down about its own node.
     up = np.array([0, 0, np.copysign(1, pole[2])])
-    x, y = _turn(vectors, pole, up)[..., :2] @ [1, 1j * up[2]]
-    return State(masses, x, y + masses @ y), tilts
+    axes = _turn(np.diag([1, up[2], up[2]]), up, pole)
+    x, y = vectors @ axes[:2].T @ [1, 1j]
+    return State(masses, x, y + masses @ y), tilts, axes
 
 
 def _turn(vectors: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:

@@ -85,6 +85,11 @@ class Planets(Model):
             x[i], y[i] = turn @ position, turn @ momentum
         return x, y
 
+    def products(self, q: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """The traced scalar products of the vectors x_1..x_n, y_1..y_n."""
+        vectors = np.vstack(self._cartesian(q, p, self.total_angular_momentum))
+        return vectors @ vectors.T
+
     def flat_torus(self, omega: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         L = self.keplerian_actions(omega)
         G = np.diff([0, *means, float(self.total_angular_momentum)])

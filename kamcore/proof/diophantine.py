@@ -16,9 +16,11 @@ from typing import Any
 import numpy as np
 from flint import acb, acb_poly, arb, ctx, fmpq, fmpz_mat, fmpz_poly
 
+from kamcore.arithmetic.exact import ball, rational
 from kamcore.errors import InputError, NoTorus
 from kamcore.models.model import decimal
 from kamcore.proof.lattice import Lattice
+from kamcore.records import Record
 from kamcore.torus.frequency import Frequency
 
 PRECISION = 128  # bits of every ball
@@ -39,38 +41,39 @@ class Diophantine:
     worst: tuple[int, ...] | None = None  # the k that sets gamma, unless Liouville's bound does
     shells: int = 0  # vectors were enumerated up to |k|_1 = 2^shells
 
-    def to_json(self) -> dict[str, Any]:
-        return {
-            "gamma": self.gamma,
-            "tau": float(self.tau),
-            "worst_mode": self.worst and list(self.worst),
-            "shells": self.shells,
-        }
+
+class CertifiedFrequency(Record):
+    """frequency.json: the exact vector that the torus is refined for, and its constants."""
+
+    frequency: dict[str, Any]  # as `Frequency.to_json` writes it
+    omega: list[str]  # the same, to 60 places
+    shift: float  # from the vector that was given
+    exact_resonance: list[int] | None  # of that one
+    gamma: float
+    tau: float
+    worst_mode: list[int] | None
+    shells: int
+
+    @property
+    def exact(self) -> Frequency:
+        return Frequency.from_json(self.frequency)
 
 
-def ball(value: arb | Fraction | float) -> arb:
-    """A ball that contains the value."""
-    return arb(fmpq(*value.as_integer_ratio()) if isinstance(value, Fraction) else value)
-
-
-def rational(value: arb | Fraction | float) -> Fraction:
-    """The value, or the lower end of a ball, exactly."""
-    if isinstance(value, arb):
-        mantissa, exponent = value.lower().man_exp()
-        return int(mantissa) * Fraction(2) ** int(exponent)
-    return Fraction(value)
-
-
-def certify_frequency(frequency: Frequency) -> tuple[Frequency, dict[str, Any]]:
-    """A Diophantine vector at or next to the given one, and the record of its certificate."""
+def certify_frequency(frequency: Frequency) -> CertifiedFrequency:
+    """A Diophantine vector at or next to the given one."""
     moved = make_diophantine(frequency)
     pairs = list(zip(moved.rationals(4000), frequency.rationals(4000), strict=True))
-    return moved, {
-        "omega": [decimal(round(new, 60)) for new, _ in pairs],
-        "shift": float(max(abs(new - old) for new, old in pairs)),
-        "exact_resonance": resonance(frequency),
-        **certify(moved).to_json(),
-    }
+    condition = certify(moved)
+    return CertifiedFrequency(
+        frequency=moved.to_json(),
+        omega=[decimal(round(new, 60)) for new, _ in pairs],
+        shift=float(max(abs(new - old) for new, old in pairs)),
+        exact_resonance=resonance(frequency),
+        gamma=condition.gamma,
+        tau=float(condition.tau),
+        worst_mode=condition.worst and list(condition.worst),
+        shells=condition.shells,
+    )
 
 
 @lru_cache(maxsize=16)
@@ -109,7 +112,7 @@ def make_diophantine(frequency: Frequency) -> Frequency:
     places = log10(_denominator(frequency))
     if places > MOST_PLACES:
         raise InputError(f"omega may have {MOST_PLACES} decimal places, not {places:.0f}.")
-    least = ceil(-log10(LARGEST_SHIFT * abs(frequency.floats).max()))
+    least = ceil(-log10(LARGEST_SHIFT * frequency.fastest))
     with ctx.workprec(PRECISION):
         exponent = _exponent(_shifted(frequency, least), None)
 
@@ -153,7 +156,7 @@ def _exponent(omega: Frequency, tau: Fraction | float | None) -> Fraction:
     """The tau to use: by default 1 for a simple quadratic pair, else a margin over n - 1."""
     n = omega.degree
     if tau is None:
-        simple = n == 2 and _liouville(omega) > 1e-3 * abs(omega.floats).max()
+        simple = n == 2 and _liouville(omega) > 1e-3 * omega.fastest
         return Fraction(1) if simple else n - 1 + TAU_MARGIN
     if not (0 < tau <= 100 and tau >= n - 1):
         raise InputError(f"tau must be above 0 and from {n - 1} to 100 for this omega, not {tau}.")

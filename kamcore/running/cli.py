@@ -13,12 +13,13 @@ from pathlib import Path
 import kamcore
 from kamcore import parallel
 from kamcore.errors import InputError, KamcoreError
+from kamcore.memory import memory_limit
 from kamcore.running import jobs
 from kamcore.running.reading import LOCAL_FILE, read
 from kamcore.running.schema import safe_name
 from kamcore.text import read_text
 
-PACKAGE = Path(__file__).parent
+PACKAGE = Path(__file__).parents[1]
 # A wheel carries the workflow inside the package; a checkout has it next to the package.
 ROOT = PACKAGE / "bundled" if (PACKAGE / "bundled").is_dir() else PACKAGE.parent
 
@@ -64,7 +65,7 @@ def verify(certificate: Path, torus: Path | None, cores: int) -> None:
     parallel.set_threads(cores)
     claim = jobs.read_json(certificate)
     stored = kamcore.load(torus or certificate.with_name("torus.zarr"))
-    verdict = verify(claim, stored, jobs.memory_limit(None))
+    verdict = verify(claim, stored, memory_limit())
     print(f"{'Verified' if verdict['holds'] else 'Not verified'}: {verdict['reason']}")
     sys.exit(0 if verdict["holds"] else 1)
 

@@ -16,8 +16,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
-import psutil
-
 from kamcore.errors import InputError, KamcoreError, NoTorus
 
 if TYPE_CHECKING:
@@ -185,16 +183,6 @@ def publish(source: Path, copy: Path) -> None:
                 publish(path, copy / path.name)
     else:
         shutil.copyfile(source, copy)
-
-
-def memory_limit(given: int | None) -> int:
-    """The bytes that a job may use: those given, else what the machine or its container has."""
-    if given:
-        return given
-    limit = psutil.virtual_memory().total
-    with suppress(OSError, ValueError):
-        limit = min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return limit
 
 
 def declared_mb(store: str, estimate: Callable[["Torus"], int], given: int | None) -> int:

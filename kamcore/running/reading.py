@@ -74,6 +74,11 @@ def parse(layers: Iterable[Tree]) -> Config:
     return config.model_copy(update={"experiments": config.experiments | members})
 
 
+def read_experiment(settings: Tree) -> Experiment:
+    """One experiment from Python's own values, with the config's error messages."""
+    return _validate(Experiment, settings)
+
+
 def member_values(name: str, experiment: Experiment) -> dict[str, str]:
     """The value that each member of a sweep takes. Members are named NAME@1, NAME@2, ..."""
     points = experiment.sweep.points if experiment.sweep else []

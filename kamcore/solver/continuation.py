@@ -7,12 +7,13 @@ import logging
 from dataclasses import replace
 from fractions import Fraction
 from math import prod
-from typing import Any
 
 import numpy as np
+from pydantic import Field
 
 from kamcore.errors import NoTorus
 from kamcore.models import Model
+from kamcore.records import Record
 from kamcore.solver.convergence import Iterate, Newton
 from kamcore.solver.newton import Linearization, Translation
 from kamcore.solver.restart import Restart
@@ -26,6 +27,16 @@ FIRST_STEP = Fraction(1, 10)  # of the way
 ROUGH = 1e-8  # the error on the way, relative to the fastest frequency
 MAX_FAILURES = 6
 MAX_ROOT_STEPS = 12
+
+
+class Waypoint(Record):
+    """A translated torus on the way."""
+
+    mu: float
+    multiples: list[float] = Field(alias="lambda")
+    means: list[float]
+    error: float
+    grid: tuple[int, ...]
 
 
 def flat(model: Model, frequency: Frequency, means: np.ndarray) -> Iterate:
@@ -44,15 +55,15 @@ def flat(model: Model, frequency: Frequency, means: np.ndarray) -> Iterate:
 
 def follow(
     model: Model, frequency: Frequency, means: np.ndarray, target: float, restart: Restart
-) -> tuple[Iterate, list[dict[str, Any]]]:
+) -> tuple[Iterate, list[Waypoint]]:
     """The translated torus of the model with the given means, and a record of each step to it."""
-    rough = max(target, ROUGH * abs(frequency.floats).max())
+    rough = max(target, ROUGH * frequency.fastest)
     saved = restart.load()
     state = saved[-1][1] if saved else {}
-    recent = [_iterate(torus, means, kept["path"][-1]) for torus, kept in saved]
+    recent = [_iterate(torus, _read(kept)[-1]) for torus, kept in saved]
     recent = [flat(model, frequency, means), *recent][-3:]
     step = Fraction(state.get("step", FIRST_STEP))
-    failures, path = state.get("failures", 0), state.get("path", [])
+    failures, path = state.get("failures", 0), _read(state)
     while recent[-1].torus.model.mu != model.mu:
         done = recent[-1].torus.model.mu / model.mu
         mu = model.mu * (1 if done + step > 1 - step / 4 else done + step)
@@ -72,16 +83,17 @@ def follow(
                 ) from failure
             log.info("mu = %.3g is too far; shortening the step", mu)
             continue
-        corrections = sum(entry["action"] == "correct" for entry in iterate.history)
+        corrections = sum(entry.action == "correct" for entry in iterate.history)
         step *= 2 if corrections <= 3 else Fraction(3, 2) if corrections <= 5 else 1
         recent, path = [*recent[-2:], iterate], [*path, _record(iterate)]
-        restart.save(iterate.torus, {"step": str(step), "failures": failures, "path": path}, keep=3)
+        state = {"step": str(step), "failures": failures, **_written(path)}
+        restart.save(iterate.torus, state, keep=3)
     return recent[-1], path
 
 
 def remove_translation(
     start: Iterate, target: float, restart: Restart, secant: bool = False
-) -> tuple[Iterate, list[dict[str, Any]]]:
+) -> tuple[Iterate, list[Waypoint]]:
     """Move the means until lambda is under `target`, and record each step.
 
     Newton's method reads the slope of lambda from the supertorsion. The secant method (Broyden's,
@@ -90,8 +102,8 @@ def remove_translation(
     iterate, path, slope = start, [], None
     if saved := restart.load():
         torus, state = saved[-1]
-        path, slope = state["path"], np.array(state["slope"])
-        iterate = _iterate(torus, np.array(path[-1]["means"]), path[-1])
+        path, slope = _read(state), np.array(state["slope"])
+        iterate = _iterate(torus, path[-1])
     d = start.torus.dimension
     while abs(iterate.translation.multiples).max(initial=0) > target:
         old = iterate.translation
@@ -107,7 +119,7 @@ def remove_translation(
         surprise = iterate.translation.multiples - old.multiples - slope @ move
         slope = slope + np.outer(surprise, move) / (move @ move)
         path = [*path, _record(iterate)]
-        restart.save(iterate.torus, {"path": path, "slope": slope.tolist()})
+        restart.save(iterate.torus, {"slope": slope.tolist(), **_written(path)})
     return iterate, path
 
 
@@ -144,24 +156,32 @@ def _predict(recent: list[Iterate], mu: Fraction, target: float) -> Iterate:
     return Iterate(torus, replace(recent[-1].translation, multiples=multiples))
 
 
-def _record(iterate: Iterate) -> dict[str, Any]:
+def _record(iterate: Iterate) -> Waypoint:
     torus, translation = iterate.torus, iterate.translation
     log.info(
         "mu = %.3g: error %.1e on %s%s",
         *(torus.model.mu, torus.error, " x ".join(map(str, torus.grid))),
         "".join(f", lambda {multiple:.6e}" for multiple in translation.multiples),
     )
-    return {
-        "mu": float(torus.model.mu),
-        "lambda": translation.multiples.tolist(),
-        "means": translation.means.tolist(),
-        "error": torus.error,
-        "grid": list(torus.grid),
-    }
+    return Waypoint(
+        mu=float(torus.model.mu),
+        multiples=translation.multiples.tolist(),
+        means=translation.means.tolist(),
+        error=torus.error,
+        grid=torus.grid,
+    )
 
 
-def _iterate(torus: Torus, means: np.ndarray, record: dict[str, Any]) -> Iterate:
-    return Iterate(torus, Translation(np.array(record["lambda"]), means))
+def _iterate(torus: Torus, point: Waypoint) -> Iterate:
+    return Iterate(torus, Translation(np.array(point.multiples), np.array(point.means)))
+
+
+def _written(path: list[Waypoint]) -> dict[str, list]:
+    return {"path": [point.to_json() for point in path]}
+
+
+def _read(state: dict[str, list]) -> list[Waypoint]:
+    return [Waypoint.from_json(point) for point in state.get("path", [])]
 
 
 def supertorsion(iterate: Iterate) -> np.ndarray:

@@ -7,12 +7,12 @@ digits a step however small the error already is.
 import logging
 from dataclasses import dataclass, replace
 from math import prod
-from typing import Any
 
 import numpy as np
 
 from kamcore import parallel
 from kamcore.errors import NoTorus
+from kamcore.solver.decisions import Action, Progress, Step
 from kamcore.solver.merging import add_series
 from kamcore.solver.newton import (
     INVARIANT,
@@ -29,9 +29,6 @@ from kamcore.torus.torus import Torus, integer_inverse
 
 log = logging.getLogger(__name__)
 
-MAX_STEPS = 40
-MAX_WIDENINGS = 8
-SMALL = 1e-5  # of the fastest frequency: an error so small that only the grid can be at fault
 BASE_MEMORY = 400_000_000  # bytes of the interpreter and its libraries
 FILLED = 0.3  # the share of its box that a refined torus fills, at most
 FLOAT_MEMORY = 1.5e9  # bytes; a float64 torus that needs more is out of reach at any precision
@@ -43,11 +40,11 @@ class Iterate:
 
     torus: Torus
     translation: Translation = INVARIANT
-    history: tuple[dict[str, Any], ...] = ()  # the error and the grid at each step so far
+    history: tuple[Step, ...] = ()
 
     @property
     def done(self) -> bool:
-        return bool(self.history) and self.history[-1]["action"] == "stop"
+        return bool(self.history) and self.history[-1].action == "stop"
 
 
 @dataclass
@@ -92,47 +89,25 @@ class Newton:
             *(len(iterate.history), torus.error, " x ".join(map(str, torus.grid)), self.target),
         )
         action, lost = self._decide(iterate, error) if shift is None else ("correct", np.empty(0))
-        entry = {"error": torus.error, "grid": list(torus.grid), "action": action}
+        entry = Step(error=torus.error, grid=torus.grid, action=action)
         iterate = replace(iterate, history=(*iterate.history, entry))
         if action == "widen":
             self._frozen = None
             return replace(iterate, torus=spectrum.widened(torus, self.target, lost))
         return self._correct(iterate, error, shift) if action == "correct" else iterate
 
-    def _decide(self, iterate: Iterate, error: np.ndarray) -> tuple[str, np.ndarray]:
+    def _decide(self, iterate: Iterate, error: np.ndarray) -> tuple[Action, np.ndarray]:
         """The next action, and the part of the error that is put down to each axis of the grid."""
-        torus, history = iterate.torus, iterate.history
-        lost = np.zeros(torus.dimension)
+        progress = Progress(iterate.torus, iterate.history, self.target, bool(self.limbs))
         # The error does not show whether the means are right, so these take one step at least.
-        if torus.error <= self.target and (history or not len(iterate.translation.means)):
-            return "stop", lost
-        errors = [
-            e["error"] for e in history if e["action"] == "correct" and e["error"] > self.target
-        ]
-        hump = 1e4 if len(errors) == 1 else 100  # beside small divisors the first step may lose
-        small = SMALL * torus.speed
-        bounded = torus.error < max(small, hump * max(errors[:1], default=np.inf))
-        if not bounded or len(history) >= MAX_STEPS:
-            raise _failure(torus, history, self.free_frequency)
-
-        may_widen = sum(entry["action"] == "widen" for entry in history) < MAX_WIDENINGS
-        if not errors and not self.limbs:
-            # Aliases that land on small divisors wreck a step, so resolve a first guess's error.
-            lost = torus.error * spectrum.unresolved(Grid(torus.grid), *error)
-            if may_widen and lost.max() > max(self.target, 1e-3 * torus.error):
+        if progress.has_converged and (iterate.history or not len(iterate.translation.means)):
+            return "stop", np.empty(0)
+        if not progress.has_diverged:
+            if (lost := progress.lost_to_grid(error)) is not None:
                 return "widen", lost
-        elif errors and history[-1]["action"] == "correct":
-            lost, stalled = spectrum.truncated(torus), torus.error > errors[-1] / 3
-            if may_widen and (self.limbs or torus.error < max(small, errors[0] / 10)):
-                if stalled:  # a near-resonance at a face makes the steps unstable
-                    shares = spectrum.unresolved(Grid(torus.grid), *error)
-                    lost = np.maximum(lost, torus.error * shares * (shares > 0.05))
-                doomed = stalled or lost.max() > 10 * self.target
-                if lost.max() > torus.error / (300 if doomed else 3):
-                    return "widen", lost * max(1, torus.error / lost.max())
-            if stalled and len(errors) > 2 and torus.error > min(errors[:-2]) / 2:
-                raise _failure(torus, history, self.free_frequency)
-        return "correct", lost
+            if not progress.is_stuck:
+                return "correct", np.empty(0)
+        raise _failure(iterate.torus, iterate.history, self.free_frequency)
 
     def _correct(self, iterate: Iterate, error: np.ndarray, shift: np.ndarray | None) -> Iterate:
         torus, translation = iterate.torus, iterate.translation
@@ -196,9 +171,9 @@ def step_memory(torus: Torus, limbs: int | None) -> int:
     return BASE_MEMORY + frame + int(1.3 * one_torus) + working
 
 
-def _failure(torus: Torus, history: tuple[dict[str, Any], ...], free_frequency: bool) -> NoTorus:
+def _failure(torus: Torus, history: tuple[Step, ...], free_frequency: bool) -> NoTorus:
     """Name the resonance that weighs most: a large coefficient whose frequencies nearly cancel."""
-    best = min([np.inf, torus.error, *(entry["error"] for entry in history)])  # skips NaN
+    best = min([np.inf, torus.error, *(entry.error for entry in history)])  # skips NaN
     if best == np.inf:
         return NoTorus("The first guess of the torus meets a singularity of the Hamiltonian.")
     message = f"Newton's method did not converge: its error stayed at or above {best:.1e}."

@@ -16,11 +16,9 @@ class JournalledNewton(Newton):
     folder: Folder = None
 
     def step(self, iterate: Iterate, shift: np.ndarray | None = None) -> Iterate:
-        start = store.fingerprint(iterate.torus), iterate.torus.grid, iterate.history
+        start = store.fingerprint(iterate.torus), iterate.torus.grid, repr(iterate.history)
         settings = self.target, self.limbs, self.free_frequency, self.least_divisor
         entry = Restart(self.folder, start, settings, None if shift is None else shift.tolist())
-        for torus, state in entry.load():
-            return Iterate(torus, history=tuple(state["history"]))
-        result = super().step(iterate, shift)
-        entry.save(result.torus, {"history": result.history})
+        if not (result := entry.load_iterate()):
+            entry.save_iterate(result := super().step(iterate, shift))
         return result

@@ -60,7 +60,7 @@ def float_residual(torus: Torus, translation: Translation = INVARIANT) -> np.nda
 def divisors_of(torus: Torus) -> Callable[[Any], Any]:
     """The function m . omega of one array of indices per axis. It loses no digits where small."""
     exact = np.array(torus.omega.rationals(200))
-    unit = Fraction(2) ** int(np.frexp(abs(torus.omega.floats).max())[1] - 36)
+    unit = Fraction(2) ** int(np.frexp(torus.omega.fastest)[1] - 36)
     coarse = exact // unit * unit  # its sums are exact in float64
     high, low = coarse.astype(float), (exact - coarse).astype(float)
     return lambda modes: sum(map(np.multiply, modes, high)) + sum(map(np.multiply, modes, low))

@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 from math import ceil, log2, log10
-from typing import Any
 
 import numpy as np
 
 from kamcore.arithmetic.limbs import LIMB_BITS, MAX_LIMBS
 from kamcore.errors import InputError, NoTorus
+from kamcore.records import Record
 from kamcore.solver.convergence import Iterate, Newton, step_memory
+from kamcore.solver.decisions import Step
 from kamcore.solver.restart import Folder, Restart
 from kamcore.torus import spectrum, store
 from kamcore.torus.frequency import Frequency
@@ -16,6 +17,18 @@ from kamcore.torus.torus import Torus
 
 SETTLED = 1e-22  # from this error on, the float64 part of a torus no longer changes
 GUARD_BITS = 22  # for the rounding errors of millions of modes
+
+
+class Level(Record):
+    """How one level of precision was reached."""
+
+    target: float
+    error: float
+    limbs: int
+    grid: tuple[int, ...]
+    frame: list[list[int]]
+    modes: int
+    steps: tuple[Step, ...]
 
 
 def limbs_for(torus: Torus, target: float) -> int:
@@ -40,15 +53,13 @@ def refine(
     target: float,
     memory: float = np.inf,
     restart: Folder = None,
-) -> tuple[Torus, dict[str, Any]]:
+) -> tuple[Torus, Level]:
     """The torus of exactly this frequency with an error of at most `target`, and how it went."""
     limbs = limbs_for(torus, target)
     points = Restart(restart, store.fingerprint(torus), frequency.to_json(), target)
-    if saved := points.load():
-        iterate = Iterate(saved[-1][0], history=tuple(saved[-1][1]["history"]))
-    else:
-        iterate = Iterate(replace(spectrum.adapted(torus, target), frequency=frequency))
-    del saved
+    iterate = points.load_iterate() or Iterate(
+        replace(spectrum.adapted(torus, target), frequency=frequency)
+    )
     newton = Newton(target, limbs, memory)
     if torus.error < SETTLED:
         newton.anchor = replace(
@@ -57,20 +68,20 @@ def refine(
     try:
         while not iterate.done:
             iterate = newton.step(iterate)
-            points.save(iterate.torus, {"history": iterate.history})
+            points.save_iterate(iterate)
     except NoTorus as failure:
         if failure.kind == "memory":
             raise NoTorus(f"{failure} {_remedy(torus, target, memory)}", "memory") from None
         raise
-    return iterate.torus, {
-        "target": target,
-        "error": iterate.torus.error,
-        "limbs": limbs,
-        "grid": list(iterate.torus.grid),
-        "frame": iterate.torus.frame.tolist(),
-        "modes": len(iterate.torus.modes),
-        "steps": list(iterate.history),
-    }
+    return iterate.torus, Level(
+        target=target,
+        error=iterate.torus.error,
+        limbs=limbs,
+        grid=iterate.torus.grid,
+        frame=iterate.torus.frame.tolist(),
+        modes=len(iterate.torus.modes),
+        steps=iterate.history,
+    )
 
 
 def _remedy(torus: Torus, target: float, memory: float) -> str:

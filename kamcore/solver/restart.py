@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from kamcore.errors import InputError
+from kamcore.solver.convergence import Iterate
+from kamcore.solver.decisions import Step
 from kamcore.torus import store
 from kamcore.torus.torus import Torus
 
@@ -48,6 +50,14 @@ class Restart:
         store.save(torus, self.folder / f"{number:05}.zarr", {"state": state})
         for path in self._paths()[:-keep]:
             _remove(path)
+
+    def load_iterate(self) -> Iterate | None:
+        for torus, state in self.load()[-1:]:
+            return Iterate(torus, history=tuple(map(Step.from_json, state["history"])))
+        return None
+
+    def save_iterate(self, iterate: Iterate) -> None:
+        self.save(iterate.torus, {"history": [step.to_json() for step in iterate.history]})
 
     def clear(self) -> None:
         if self.folder is not None and self.folder.exists():

@@ -4,6 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from kamcore.sources.units import GAUSS
+from kamcore.torus.place import Units
+
 
 @dataclass(frozen=True)
 class System:
@@ -22,3 +25,9 @@ class System:
     assumptions: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     origin: dict[str, str] = field(default_factory=dict)  # of "masses" and of "orbits"
+    own_units: Units | None = None  # of a Simulation, whose inner orbit then stands for the au
+
+    @property
+    def units(self) -> Units:
+        """Those that the user sees: by default au, days from the epoch, and solar masses."""
+        return self.own_units or Units(G=GAUSS**2, mass=self.star_mass, names=("au", "day", "msun"))

@@ -2,20 +2,24 @@
 
 import logging
 from dataclasses import replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
-from kamcore import models
 from kamcore.dynamics.first_guess import fit_torus
 from kamcore.errors import NoTorus
-from kamcore.models import Model, Planets
+from kamcore.models import Planets
+from kamcore.records import Record
 from kamcore.solver import continuation
+from kamcore.solver.continuation import Waypoint
 from kamcore.solver.convergence import Iterate, converge
 from kamcore.solver.restart import Folder, Restart
+from kamcore.solver.steering import nearest
+from kamcore.stages.parameters import MeasuredParameters, Parameters
 from kamcore.tapes.in_floats import evaluate
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.grid import Grid
+from kamcore.torus.place import Place
 from kamcore.torus.torus import Torus
 
 log = logging.getLogger(__name__)
@@ -25,86 +29,133 @@ COARSE = 1e-7
 FINE = 1e-11
 
 
-def estimate_g0(parameters: dict[str, Any], restart: Folder = None) -> dict[str, Any]:
-    """Ghat_0 by the secant method on lambda(Ghat_0), with coarse tori.
+class FirstOrder(Record):
+    """The mean velocity of ghat at mu = 0, for means across the admissible interval."""
 
-    Where the continuation does not apply or fails, and a fit can take over, `means` is None.
-    """
-    model, frequency = _problem(parameters)
+    interval: tuple[float, float]
+    means: list[float]
+    velocity: list[float]
+
+
+class MeanEstimate(Record):
+    """g0.json. Where there are no means, the reason says why the continuation is not used."""
+
+    means: list[float] | None
+    steps: list[Waypoint] = []
+    first_order: FirstOrder | None = None
+    reason: str | None = None
+
+
+class Route(Record):
+    """continuation.json: how the first torus was found."""
+
+    method: Literal["continuation", "fit"]
+    path: list[Waypoint] = []  # in mu
+    root: list[Waypoint] = []  # in the means
+    supertorsion: list[list[float]] | None = None
+    reason: str | None = None  # for a fit, with the next keys
+    orbit: str | None = None
+    fitted_modes: int | None = None
+    steered: bool | None = None
+    frequency_change: list[float] | None = None
+
+
+def estimate_g0(parameters: Parameters, restart: Folder = None) -> MeanEstimate:
+    """Ghat_0 by the secant method on lambda(Ghat_0), with coarse tori."""
+    model, frequency = parameters.problem
     if not isinstance(model, Planets):
-        return {"means": [], "steps": []}
-    if parameters.get("apsides") == "librate":
-        return {"means": None, "steps": [], "reason": "the apsides librate"}
-    if parameters.get("analysis", {}).get("method") == "averaged":
-        return {"means": None, "steps": [], "reason": "the slow frequencies are only estimates"}
+        return MeanEstimate(means=[])
+    measured = parameters if isinstance(parameters, MeasuredParameters) else None
+    if measured and measured.apsides == "librate":
+        return MeanEstimate(means=None, reason="the apsides librate")
+    if measured and measured.analysis.method == "averaged":
+        return MeanEstimate(means=None, reason="the slow frequencies are only estimates")
     reason = "the orbits are too nearly circular for a torus at mu = 0 to have their means"
-    for guess in _guesses(parameters, model, frequency):
+    for guess in _guesses(measured, model, frequency):
         try:
             return _secant(model, frequency, guess, restart)
         except NoTorus as failure:
             log.info("Starting from Ghat_0 = %s: %s", guess, failure)
             reason, last = str(failure), failure
-    if not parameters.get("state"):
+    if not measured:
         raise last
-    return {"means": None, "steps": [], "reason": reason}
+    return MeanEstimate(means=None, reason=reason)
 
 
 def continue_mu(
-    parameters: dict[str, Any], g0: dict[str, Any], restart: Folder = None
-) -> tuple[Torus, dict[str, Any]]:
+    parameters: Parameters, g0: MeanEstimate, restart: Folder = None
+) -> tuple[Torus, Route]:
     """The invariant torus in float64, by continuation in mu or else by a fit to the orbit."""
-    reason = g0.get("reason")
-    if g0["means"] is not None:
+    torus, route = _find(parameters, g0, restart)
+    return placed(torus, parameters), route
+
+
+def placed(torus: Torus, parameters: Parameters) -> Torus:
+    """The torus, knowing its point that is nearest to the system's state, if there is one."""
+    if not isinstance(parameters, MeasuredParameters):
+        return torus
+    assert isinstance(torus.model, Planets)
+    state, longitude = torus.model.from_cartesian(*parameters.state.arrays)
+    theta, distance = nearest(torus, state)
+    place = Place(
+        units=parameters.user_units,
+        axes=parameters.axes,
+        planets=parameters.names,
+        angles=(theta @ torus.frame % (2 * np.pi)).tolist(),
+        hidden=[float(longitude)],
+        distance=distance,
+    )
+    return replace(torus, place=place)
+
+
+def _find(parameters: Parameters, g0: MeanEstimate, restart: Folder) -> tuple[Torus, Route]:
+    reason = g0.reason
+    if g0.means is not None:
         try:
-            return _continue(parameters, np.array(g0["means"]), restart)
+            return _continue(parameters, np.array(g0.means), restart)
         except NoTorus as failure:
-            if not parameters.get("state"):
+            if not isinstance(parameters, MeasuredParameters):
                 raise
             reason = str(failure)
     log.info("Fitting a torus to the orbit instead of continuing in mu: %s", reason)
-    torus, record = fit_torus(parameters, restart)
-    return torus, {"method": "fit", "reason": reason, "path": [], "root": [], **record}
+    model = parameters.problem[0]
+    assert isinstance(model, Planets) and isinstance(parameters, MeasuredParameters)
+    torus, fit = fit_torus(model, parameters, restart)
+    return torus, Route(method="fit", reason=reason, **dict(fit))
 
 
 def translated_torus(
-    parameters: dict[str, Any], means: np.ndarray, restart: Folder = None
-) -> tuple[Iterate, list[dict[str, Any]]]:
+    parameters: Parameters, means: np.ndarray, restart: Folder = None
+) -> tuple[Iterate, list[Waypoint]]:
     """The translated torus at the system's mu with the given means, and the steps to it."""
-    model, frequency = _problem(parameters)
+    model, frequency = parameters.problem
     points = Restart(restart, model.to_json(), frequency.to_json(), means.tolist(), "follow")
     return continuation.follow(model, frequency, means, _fine(frequency), points)
 
 
-def _continue(
-    parameters: dict[str, Any], means: np.ndarray, restart: Folder
-) -> tuple[Torus, dict[str, Any]]:
-    model, frequency = _problem(parameters)
+def _continue(parameters: Parameters, means: np.ndarray, restart: Folder) -> tuple[Torus, Route]:
+    model, frequency = parameters.problem
     iterate, path = translated_torus(parameters, means, restart)
     points = Restart(restart, model.to_json(), frequency.to_json(), means.tolist(), "root")
     iterate, root = continuation.remove_translation(iterate, _fine(frequency), points)
-    return converge(iterate.torus, _fine(frequency)), {
-        "method": "continuation",
-        "path": path,
-        "root": root,
-        "supertorsion": continuation.supertorsion(iterate).tolist(),
-    }
-
-
-def _problem(parameters: dict[str, Any]) -> tuple[Model, Frequency]:
-    return models.from_json(parameters), Frequency.parse(parameters["omega"])
+    supertorsion = continuation.supertorsion(iterate).tolist()
+    route = Route(method="continuation", path=path, root=root, supertorsion=supertorsion)
+    return converge(iterate.torus, _fine(frequency)), route
 
 
 def _fine(frequency: Frequency) -> float:
-    return (FINE if len(frequency.rows) < 4 else COARSE / 100) * abs(frequency.floats).max()
+    return (FINE if len(frequency.rows) < 4 else COARSE / 100) * frequency.fastest
 
 
-def _guesses(parameters: dict[str, Any], model: Planets, frequency: Frequency) -> list[np.ndarray]:
+def _guesses(
+    measured: MeasuredParameters | None, model: Planets, frequency: Frequency
+) -> list[np.ndarray]:
     """The measured means, if a torus at mu = 0 can have them. With no measurement: equal
     eccentricities, then more of the angular momentum deficit inside, then more outside."""
     circular = model.keplerian_actions(frequency.floats)
     total = float(model.total_angular_momentum)
-    if parameters.get("mean_G"):
-        means = np.array(parameters["mean_G"], dtype=float)
+    if measured:
+        means = np.array(measured.mean_G, dtype=float)
         return [means] if np.all(np.diff([0, *means, total]) < circular) else []
     shares = [circular * tilt ** np.arange(model.count) for tilt in (1, 1 / 4, 4)]
     return [np.cumsum(circular - (circular.sum() - total) * s / s.sum())[:-1] for s in shares]
@@ -112,20 +163,20 @@ def _guesses(parameters: dict[str, Any], model: Planets, frequency: Frequency) -
 
 def _secant(
     model: Planets, frequency: Frequency, guess: np.ndarray, restart: Folder
-) -> dict[str, Any]:
-    target = COARSE * abs(frequency.floats).max()
+) -> MeanEstimate:
+    target = COARSE * frequency.fastest
     key = model.to_json(), frequency.to_json(), guess.tolist()
     iterate, path = continuation.follow(model, frequency, guess, target, Restart(restart, *key))
     points = Restart(restart, *key, "secant")
     iterate, steps = continuation.remove_translation(iterate, target, points, secant=True)
-    return {
-        "means": iterate.translation.means.tolist(),
-        "steps": [*path[-1:], *steps],
-        "first_order": _first_order(model, frequency),
-    }
+    return MeanEstimate(
+        means=iterate.translation.means.tolist(),
+        steps=[*path[-1:], *steps],
+        first_order=_first_order(model, frequency),
+    )
 
 
-def _first_order(model: Planets, frequency: Frequency) -> dict[str, Any] | None:
+def _first_order(model: Planets, frequency: Frequency) -> FirstOrder | None:
     """The mean velocity of ghat on the torus of mu = 0, across the admissible Ghat_0.
 
     To first order in mu, Ghat_0 is where it equals the slow frequency. Two planets only.
@@ -140,8 +191,5 @@ def _first_order(model: Planets, frequency: Frequency) -> dict[str, Any] | None:
         return float(grid.mean(evaluate(model.hamiltonian_tape, torus.states(grid))[0]))
 
     means, h = low + (inner - low) * np.linspace(0.05, 0.95, 7), (inner - low) / 1000
-    return {
-        "interval": [low, inner],
-        "means": means.tolist(),
-        "velocity": [(mean_energy(mean + h) - mean_energy(mean - h)) / (2 * h) for mean in means],
-    }
+    velocity = [(mean_energy(mean + h) - mean_energy(mean - h)) / (2 * h) for mean in means]
+    return FirstOrder(interval=(low, inner), means=means.tolist(), velocity=velocity)

@@ -1,23 +1,29 @@
 """parameters.json: the model and the frequencies of the torus to find, and where they came from."""
 
 from fractions import Fraction
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 
+from kamcore import models
 from kamcore.dynamics.measure import measure
+from kamcore.dynamics.measurement import Measurement
 from kamcore.errors import InputError
+from kamcore.models import Model
 from kamcore.models.custom import Custom
 from kamcore.models.planets import Planets
+from kamcore.records import Record
 from kamcore.sources.assembly import TYPED, read_system
+from kamcore.sources.system import System
 from kamcore.sources.system_settings import (
     ExplicitSettings,
     HamiltonianSettings,
-    MeasuredSettings,
     SystemSettings,
 )
 from kamcore.sources.units import GAUSS
 from kamcore.torus.frequency import Frequency
+from kamcore.torus.place import Units
 
 _QUANTITIES = ("mu", "masses", "omega", "total_angular_momentum")
 _UNITS = {
@@ -28,70 +34,92 @@ _UNITS = {
 }
 
 
-def extract_parameters(settings: SystemSettings) -> dict[str, Any]:
-    """The parameters of any source. Keys that do not apply to it are null or empty."""
-    if isinstance(settings, ExplicitSettings):
-        found = _explicit(settings)
-    elif isinstance(settings, HamiltonianSettings):
-        found = _hamiltonian(settings)
-    else:
-        found = _measured(settings)
-    return {
-        "source": settings.source,
-        "model": "planets",
-        "names": [],
-        "mu": None,
-        "masses": [],
-        "omega": [],
-        "total_angular_momentum": None,
-        "star_mass": None,
-        "time_unit_days": None,
-        "units": _UNITS,
-        "origin": {},
-        "assumptions": [],
-        "warnings": [],
-    } | found
+class Parameters(Record):
+    """What every source gives. Keys that do not apply to one are null or empty."""
+
+    source: str
+    model: Literal["planets", "custom"] = "planets"
+    names: list[str] = []
+    mu: str
+    masses: list[str] = []
+    omega: list[str]
+    total_angular_momentum: str | None = None
+    star_mass: float | None = None  # in solar masses
+    time_unit_days: float | None = None
+    units: dict[str, str] = _UNITS
+    origin: dict[str, str] = {}
+    assumptions: list[str] = []
+    warnings: list[str] = []
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> Any:
+        kinds: dict[str, Any] = {"explicit": Parameters, "hamiltonian": HamiltonianParameters}
+        return kinds.get(data["source"], MeasuredParameters).model_validate(data)
+
+    @cached_property
+    def problem(self) -> tuple[Model, Frequency]:
+        return models.from_json(self.to_json()), Frequency.parse(self.omega)
 
 
-def _measured(settings: MeasuredSettings) -> dict[str, Any]:
-    system = read_system(settings)
-    found = measure(system, settings.plane)
-    return found | {
-        "names": list(system.names),
-        "star_mass": system.star_mass,
-        "time_unit_days": 1 / (GAUSS * system.star_mass**0.5),
-        "origin": {
+class HamiltonianParameters(Parameters):
+    tape: dict[str, Any]  # as `Tape.to_json` writes it
+    function: str
+    parameters: dict[str, str]
+    perturbation: str
+
+
+class MeasuredParameters(Measurement, Parameters):
+    """Those of a system with a state, which an N-body run has measured."""
+
+    user_units: Units
+
+
+def extract_parameters(system: SystemSettings) -> Parameters:
+    if isinstance(system, ExplicitSettings):
+        return _explicit(system)
+    if isinstance(system, HamiltonianSettings):
+        return _hamiltonian(system)
+    return measure_parameters(read_system(system), system.source, system.plane)
+
+
+def measure_parameters(system: System, source: str, plane: str) -> MeasuredParameters:
+    found, orbits = measure(system, plane), system.origin["orbits"]
+    assumptions = [
+        "The star and these planets are point masses under Newton's gravity, and are alone.",
+        *system.assumptions,
+        *found.assumptions,
+    ]
+    return MeasuredParameters(
+        **dict(found) | {"assumptions": assumptions},
+        source=source,
+        user_units=system.units,
+        star_mass=system.star_mass,
+        time_unit_days=1 / (GAUSS * system.star_mass**0.5),
+        origin={
             "mu": "the power of ten nearest to the largest mass, in units of the star's",
             "masses": system.origin["masses"],
-            "omega": f"{found['analysis']['description']}, from {system.origin['orbits']}",
-            "total_angular_momentum": f"the planar state, from {system.origin['orbits']}",
+            "omega": f"{found.analysis.description}, from {orbits}",
+            "total_angular_momentum": f"the planar state, from {orbits}",
         },
-        "assumptions": [
-            "The star and these planets are point masses under Newton's gravity, and are alone.",
-            *system.assumptions,
-            *found["assumptions"],
-        ],
-        "warnings": [*system.warnings, *found.get("warnings", [])],
-    }
+        warnings=list(system.warnings),
+    )
 
 
-def _hamiltonian(settings: HamiltonianSettings) -> dict[str, Any]:
+def _hamiltonian(settings: HamiltonianSettings) -> Parameters:
     if not _frequencies(settings.omega).all():
         raise InputError("omega has an entry 0, which is resonant. Every angle must turn.")
     parameters = {name: Fraction(value) for name, value in settings.parameters.items()}
     dimension = len(settings.omega)
     model = Custom.from_function(settings.function, dimension, parameters, settings.perturbation)
-    return model.to_json() | {
-        "omega": settings.omega,
-        "function": settings.function,
-        "parameters": settings.parameters,
-        "perturbation": settings.perturbation,
-        "units": {},
-        "origin": {"mu": f"the parameter {settings.perturbation}, {TYPED}", "omega": TYPED},
-    }
+    return HamiltonianParameters(
+        **model.to_json(),
+        **settings.model_dump(),
+        units={},
+        origin={"mu": f"the parameter {settings.perturbation}, {TYPED}", "omega": TYPED},
+    )
 
 
-def _explicit(settings: ExplicitSettings) -> dict[str, Any]:
+def _explicit(settings: ExplicitSettings) -> Parameters:
     count = len(settings.masses)
     names = settings.names or [f"planet {index + 1}" for index in range(count)]
     if len(names) != count or len(settings.omega) != 2 * count - 1:
@@ -111,8 +139,8 @@ def _explicit(settings: ExplicitSettings) -> dict[str, Any]:
             f"mu * masses makes a planet {float(heaviest):g} times as heavy as the star. Lower mu."
         )
     _check_orbits(Planets(mu, masses, total), _frequencies(settings.omega))
-    typed = settings.model_dump(include=set(_QUANTITIES))
-    return typed | {"names": names, "origin": dict.fromkeys(_QUANTITIES, TYPED)}
+    typed = settings.model_dump(include={"source", *_QUANTITIES})
+    return Parameters(**typed, names=names, origin=dict.fromkeys(_QUANTITIES, TYPED))
 
 
 def _check_orbits(model: Planets, omega: np.ndarray) -> None:

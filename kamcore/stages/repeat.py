@@ -1,19 +1,28 @@
 """The paper's own continuations, repeated so that their counterterms can be compared."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from kamcore.records import Record
+from kamcore.solver.continuation import Waypoint
 from kamcore.solver.convergence import Iterate, Newton
 from kamcore.solver.restart import Folder
 from kamcore.stages import published
 from kamcore.stages.first_torus import translated_torus
+from kamcore.stages.parameters import Parameters
 
 
-def repeat_paper(parameters: dict[str, Any], restart: Folder = None) -> dict[str, Any]:
+class Repetition(Record):
+    """paper.json."""
+
+    path: list[Waypoint]
+    fourth_lambda: float
+
+
+def repeat_paper(parameters: Parameters, restart: Folder = None) -> Repetition:
     """The counterterm lambda at the paper's first and fourth values of Ghat_0."""
     first, path = translated_torus(parameters, np.array([float(published.FIRST_MEAN)]), restart)
     moved = replace(first.translation, means=np.array([float(published.FOURTH_MEAN)]))
     fourth = Newton(1e-11).converge(Iterate(first.torus, moved))
-    return {"path": path, "fourth_lambda": float(fourth.translation.multiples[0])}
+    return Repetition(path=path, fourth_lambda=fourth.translation.multiples[0])

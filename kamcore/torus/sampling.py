@@ -42,6 +42,11 @@ class Sample:
         folded = np.array([np.bincount(index, row.ravel(), 2 * self.count) for row in rows])
         return numpy_fft.rfft(folded, planner_effort="FFTW_ESTIMATE")[:, :-1].conj()
 
+    def states(self, torus: Torus) -> np.ndarray:
+        """K (2d, count) at the real points."""
+        z = self.sums(torus.modes.T, torus.floats)
+        return np.vstack([z.imag + torus.winding @ self.angles, z.real])
+
     def torus(self, torus: Torus, height: Any = 0) -> tuple[np.ndarray, np.ndarray]:
         """K (2d, count) and DK (2d, d, count) at theta + i height. They are real at height 0."""
         d, modes = self.dimension, torus.modes.T

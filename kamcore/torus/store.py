@@ -15,6 +15,7 @@ from zarr.codecs import ZstdCodec
 from kamcore import models
 from kamcore.errors import InputError
 from kamcore.torus.frequency import Frequency
+from kamcore.torus.place import Place
 from kamcore.torus.torus import Torus
 
 FORMAT = "kamcore-torus"
@@ -31,13 +32,16 @@ def save(
     torus: Torus, path: str | os.PathLike[str], provenance: dict[str, Any] | None = None
 ) -> None:
     """Write a store. It appears under its name only once it is whole."""
-    path = Path(path)
+    path = Path(path).expanduser().absolute()
+    if path.exists() and not _is_replaceable(path):
+        raise InputError(f"{path} exists and is not a torus, so it is kept. Choose another name.")
     attributes = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         **_definition(torus),
         "grid": [int(n) for n in torus.grid],
         "error": float(torus.error) if np.isfinite(torus.error) else None,
+        "place": torus.place and torus.place.to_json(),
         "provenance": {"kamcore": version("kamcore"), **(provenance or {})},
     }
     attributes = json.loads(json.dumps(attributes))
@@ -68,10 +72,11 @@ def load(path: str | os.PathLike[str]) -> Torus:
 
 
 def load_with_provenance(path: str | os.PathLike[str]) -> tuple[Torus, dict[str, Any]]:
-    if not Path(path).is_dir():
+    path = Path(path).expanduser()
+    if not path.is_dir():
         raise InputError(f"There is no store at {path}. Name a folder such as NAME/torus.zarr.")
     try:
-        group = zarr.open_group(Path(path), mode="r")
+        group = zarr.open_group(path, mode="r")
         attributes: dict[str, Any] = dict(group.attrs)
         if attributes.get("format") != FORMAT:
             raise ValueError("it is not marked as a torus")
@@ -98,8 +103,17 @@ def load_with_provenance(path: str | os.PathLike[str]) -> tuple[Torus, dict[str,
         coefficients,
         tuple(attributes["grid"]),
         np.inf if attributes["error"] is None else attributes["error"],
+        Place.from_json(attributes["place"]) if attributes.get("place") else None,
     )
     return torus, attributes["provenance"]
+
+
+def _is_replaceable(path: Path) -> bool:
+    """Whether the path is an empty folder or the store of a torus."""
+    try:
+        return not any(path.iterdir()) or FORMAT in (path / "zarr.json").read_text("utf-8")
+    except (OSError, ValueError):
+        return False
 
 
 def _definition(torus: Torus) -> dict[str, Any]:

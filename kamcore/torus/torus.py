@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from flint import fmpz_mat
@@ -17,6 +18,12 @@ from kamcore.models import Model
 from kamcore.tapes.in_floats import evaluate
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.grid import Grid, fast_size
+from kamcore.torus.place import Place
+
+if TYPE_CHECKING:
+    import rebound
+
+    from kamcore.torus.bounds import Bounds
 
 FLOAT_FLOOR = 1e-19  # coefficients below this do not show in a float64 value
 
@@ -38,6 +45,7 @@ class Torus:
     coefficients: np.ndarray  # (limbs, d, M); c is the exact sum over the limbs
     grid: tuple[int, ...]
     error: float = np.inf  # the largest invariance error on the grid
+    place: Place | None = None  # if the torus came from a state
 
     def __repr__(self) -> str:
         return f"Torus(grid={self.grid}, modes={len(self.modes)}, error={self.error:.1e})"
@@ -53,8 +61,7 @@ class Torus:
 
     @property
     def speed(self) -> float:
-        """The fastest frequency, which turns an error of K into one of the vector field."""
-        return float(abs(self.frequency.floats).max())
+        return self.frequency.fastest
 
     @property
     def winding(self) -> np.ndarray:
@@ -87,6 +94,10 @@ class Torus:
         """The same torus in another frame, on the smallest grid that holds its modes."""
         modes = self.modes @ (frame @ integer_inverse(self.frame)).T
         return replace(self, frame=frame, modes=modes)._tight()
+
+    def from_own(self, angles: ArrayLike) -> np.ndarray:
+        """The frame's angles, from the model's own."""
+        return np.asarray(angles) @ integer_inverse(self.frame)
 
     def _tight(self) -> Torus:
         return replace(self, grid=tuple(fast_size(2 * index + 2) for index in self.extent))
@@ -143,6 +154,32 @@ class Torus:
         wobble = _sum(modes, amplitudes[None], theta)[0].imag
         hidden = longitude + rate * t + wobble[1:] - wobble[0]
         return self.model.to_cartesian(self.at(theta[1:]), hidden)
+
+    def simulation(self, t: float) -> rebound.Simulation:
+        """The system at the time t, with no integration, in the user's units, frame and clock."""
+        from kamcore.torus import motion
+
+        return motion.simulation(self, t)
+
+    def elements(self, times: ArrayLike) -> np.recarray:
+        """The osculating Jacobi elements under rebound's names: a, e, inc, Omega, omega, pomega,
+        M, l and P. Each has the shape (len(times), planets)."""
+        from kamcore.torus import motion
+
+        return motion.elements(self, times)
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        """The least and greatest a, e, mutual inclination and separation on the torus."""
+        from kamcore.torus import bounds
+
+        return bounds.bounds(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a store, such as "torus.zarr", for `kamcore.load`. It may replace another."""
+        from kamcore.torus import store
+
+        store.save(self, path)
 
     @property
     def precession(self) -> float:

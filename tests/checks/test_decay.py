@@ -24,16 +24,17 @@ def test_the_nine_published_rates(paper_solution):
         [0.416514, 0.417078, 0.417001],
         [0.525773, 0.316526, 0.316557],
     ]
-    decay = json.loads(json.dumps(fit_decay(paper_solution[0]), allow_nan=False))
-    assert decay["variables"] == "delaunay"
-    assert np.array(decay["rates"]) == pytest.approx(np.array(published), rel=0.1)
+    decay = fit_decay(paper_solution[0])
+    json.dumps(decay.to_json(), allow_nan=False)
+    assert decay.variables == "delaunay"
+    assert np.array(decay.rates) == pytest.approx(np.array(published), rel=0.1)
 
 
 def test_the_spectrum_of_an_angle_is_that_of_its_logarithm():
     # phi_2 - theta = arg(1 + r exp(-i ghat)), whose coefficients are r^n / n.
     modes, r = np.vstack([[0, 0, 0], MODEL.phi_winding]), 0.6
     decay = fit_decay(torus_of(modes, np.array([[1, 0, 0], [0, 0.1, 0], [0, r * 1e-3, 1e-3]])))
-    spectrum = decay["fits"][2][1]["spectrum"]
+    spectrum = decay.fits[2][1].spectrum
     n = np.arange(3, len(spectrum))
     assert len(spectrum) > 45
     assert spectrum[3:] == pytest.approx(r**n / n, abs=1e-14)
@@ -42,17 +43,17 @@ def test_the_spectrum_of_an_angle_is_that_of_its_logarithm():
 def test_without_winding_angles_the_own_components_are_fitted_in_the_models_angles():
     modes, rates = np.indices([61] * 3).reshape(3, -1).T - 30, [1.5, 2.0, 3.0]
     decay = fit_decay(torus_of(modes, np.tile(np.exp(-abs(modes) @ rates), (3, 1))))
-    assert decay["variables"] == "torus" and "do not wind" in decay["note"]
-    assert pytest.approx(np.tile(rates, (3, 1))) == np.array(decay["rates"]).T
-    assert decay["strip_width"] == pytest.approx(1.5)
+    assert decay.variables == "torus" and "do not wind" in decay.note
+    assert pytest.approx(np.tile(rates, (3, 1))) == np.array(decay.rates).T
+    assert decay.strip_width == pytest.approx(1.5)
 
 
 def test_a_fit_bridges_gaps_and_stops_at_the_floor():
     n = np.arange(100)
     fit = fit_rate(np.exp(-0.5 * n) * (n % 2 == 0) + 1e-16, 1e-12)
-    assert fit["rate"] == pytest.approx(0.5, rel=0.01)
-    assert fit["range"] == [18, 54]
+    assert fit.rate == pytest.approx(0.5, rel=0.01)
+    assert fit.range == (18, 54)
 
 
 def test_too_few_modes_give_no_rate():
-    assert fit_rate(np.array([1, 0.1, 1e-20]), 1e-12)["rate"] is None
+    assert fit_rate(np.array([1, 0.1, 1e-20]), 1e-12).rate is None

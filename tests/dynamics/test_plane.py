@@ -54,10 +54,10 @@ def test_rotating_keeps_each_orbit_and_projecting_shrinks_it_in_any_frame(turn):
     vectors = in_space({"a": 1, "e": 0.1, "inc": 0.2, "f": 1}, {"a": 3, "Omega": 2, "inc": 0.1})
     x, v = (Rotation.from_rotvec(turn).apply(vector) for vector in vectors)
     momenta = MASSES[:, None] * np.cross(x, v - MASSES @ v / (1 + MASSES.sum()))
-    rotated, _ = to_plane(MASSES, x, v, "rotate")
+    rotated, *_ = to_plane(MASSES, x, v, "rotate")
     assert abs(rotated.positions) == pytest.approx(np.linalg.norm(x, axis=1))
     assert rotated.angular_momenta(1) == pytest.approx(np.linalg.norm(momenta, axis=1))
-    projected, _ = to_plane(MASSES, x, v, "project")
+    projected, *_ = to_plane(MASSES, x, v, "project")
     assert projected.angular_momenta(1).sum() == pytest.approx(np.linalg.norm(momenta.sum(axis=0)))
 
 

@@ -9,14 +9,12 @@ from kamcore.proof.candidate import Candidate
 from kamcore.proof.proof_settings import ProofSettings
 from kamcore.proof.search import prove
 from kamcore.solver.refinement import refine
-from kamcore.stages import first_torus
-from kamcore.tapes.tape import Op
 
 
 @pytest.fixture(scope="session")
-def refined_rotors(rotors_parameters):
+def refined_rotors(solve_rotors):
     def torus(epsilon, tolerance):
-        first = first_torus.continue_mu(rotors_parameters(epsilon), {"means": []})[0]
+        first = solve_rotors(epsilon)[1]
         return refine(first, first.frequency, tolerance)[0]
 
     return torus
@@ -50,26 +48,8 @@ def flat(rotors):
 class Oracle:
     """Tapes and tori in mpmath, term by term."""
 
-    @staticmethod
-    def run(tape, inputs):
-        operations = {
-            Op.ADD: lambda a, b: a + b,
-            Op.SUB: lambda a, b: a - b,
-            Op.MUL: lambda a, b: a * b,
-            Op.NEG: lambda a, _: -a,
-            Op.INV: lambda a, _: 1 / a,
-            Op.RSQRT: lambda a, _: 1 / mp.sqrt(a),
-            Op.SIN: lambda a, _: mp.sin(a),
-            Op.COS: lambda a, _: mp.cos(a),
-            Op.KEPLER: lambda a, b: mp.findroot(lambda x: x - a * mp.sin(x) - b * mp.cos(x), b),
-        }
-        values = []
-        for op, a, b in tape.nodes:
-            if op in operations:
-                values.append(operations[op](values[a], values[b]))
-            else:
-                values.append(mp.mpmathify(inputs[a] if op == Op.INPUT else tape.constants[a]))
-        return np.array([values[i] for i in tape.outputs])
+    def __init__(self, run):
+        self.run = run
 
     @staticmethod
     def jet(torus, theta):
@@ -97,6 +77,6 @@ class Oracle:
 
 
 @pytest.fixture
-def oracle():
+def oracle(in_mpmath):
     with mp.workdps(50):
-        yield Oracle
+        yield Oracle(in_mpmath)

@@ -1,4 +1,3 @@
-import json
 from fractions import Fraction
 from itertools import product
 
@@ -70,8 +69,8 @@ def test_a_near_resonance_of_huge_order_sets_gamma():
 
 
 def test_the_shift_is_tiny_and_keeps_gamma_in_other_frames():
-    moved, record = certify_frequency(PAPER)
-    record = json.loads(json.dumps(record))
+    certified = certify_frequency(PAPER)
+    moved, record = certified.exact, certified.to_json()
     assert record["shift"] < 1e-33
     assert (record["tau"], record["worst_mode"]) == (2.4, [0, 0, 1])
     assert record["gamma"] == pytest.approx(1.85007988077595e-5, rel=1e-12)

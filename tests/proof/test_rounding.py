@@ -13,36 +13,15 @@ from kamcore.errors import InputError
 from kamcore.models import Custom, Planets
 from kamcore.proof.rounding import enclose_residual
 from kamcore.solver.residual import residual
-from kamcore.tapes.tape import Op, trace
+from kamcore.tapes.tape import trace
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.torus import Torus
 
 mpf = np.frompyfunc(lambda x: mpmath.mpf(x.numerator) / x.denominator, 1, 1)
 cis = np.frompyfunc(mpmath.expj, 1, 1)
-OPERATIONS = {
-    Op.ADD: lambda a, b: a + b,
-    Op.SUB: lambda a, b: a - b,
-    Op.MUL: lambda a, b: a * b,
-    Op.NEG: lambda a, _: -a,
-    Op.INV: lambda a, _: 1 / a,
-    Op.RSQRT: lambda a, _: 1 / mpmath.sqrt(a),
-    Op.SIN: lambda a, _: mpmath.sin(a),
-    Op.COS: lambda a, _: mpmath.cos(a),
-    Op.KEPLER: lambda a, b: mpmath.findroot(lambda x: a * mpmath.sin(x) + b * mpmath.cos(x) - x, b),
-}
 
 
-def evaluate(tape, inputs):
-    values = []
-    for op, a, b in tape.nodes:
-        if op in OPERATIONS:
-            values.append(OPERATIONS[op](values[a], values[b]))
-        else:
-            values.append(inputs[a] if op == Op.INPUT else mpf(tape.constants[a]))
-    return np.array([values[i] for i in tape.outputs])
-
-
-def exact_residual(torus, grid):
+def exact_residual(evaluate, torus, grid):
     """The definition, on the whole grid, by naive sums."""
     c = np.apply_along_axis(mpmath.fsum, 0, torus.coefficients)
     omega = mpf(np.array(torus.omega.rationals(600)))
@@ -123,9 +102,9 @@ def nearly_exact():
     ],
     ids=["planets", "one angle", "two angles", "five angles", "nearly exact"],
 )
-def test_the_bound_contains_the_error_and_is_small(torus, grid):
+def test_the_bound_contains_the_error_and_is_small(in_mpmath, torus, grid):
     with mpmath.workprec(320):
-        exact = exact_residual(torus, grid)
+        exact = exact_residual(in_mpmath, torus, grid)
         size = float(abs(exact).sum())
         for limbs in 2, 5:
             series, bounds = enclose_residual(torus, grid, limbs)

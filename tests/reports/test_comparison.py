@@ -53,4 +53,4 @@ def test_each_kind_of_number_can_miss_its_tolerance(paper_run, summary):
     ],
 )
 def test_only_the_papers_own_parameters_are_compared(paper_parameters, change, same):
-    assert is_paper(paper_parameters | {"source": "explicit"} | change) is same
+    assert is_paper(paper_parameters.to_json() | change) is same

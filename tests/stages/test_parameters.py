@@ -26,7 +26,7 @@ ROTORS = {
 
 def extract(keys):
     parameters = extract_parameters(TypeAdapter(SystemSettings).validate_python(keys))
-    return json.loads(json.dumps(parameters, allow_nan=False))
+    return json.loads(json.dumps(parameters.to_json(), allow_nan=False))
 
 
 def test_explicit_values_keep_every_digit():

@@ -1,11 +1,5 @@
 from job import run
 
-from kamcore.proof.diophantine import certify_frequency
+from kamcore.stages.refining import certify_frequency
 
-
-def certify(torus):
-    frequency, certificate = certify_frequency(torus.frequency)
-    return {"frequency": frequency.to_json(), **certificate}
-
-
-run(snakemake, certify)
+run(snakemake, certify_frequency)

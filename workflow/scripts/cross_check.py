@@ -1,5 +1,5 @@
 from job import run
 
-from kamcore.checks.cross_check import cross_check
+from kamcore.stages.checking import cross_check
 
 run(snakemake, cross_check)

@@ -7,11 +7,13 @@ import signal
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import kamcore
 from kamcore import parallel
 from kamcore.errors import KamcoreError
+from kamcore.memory import memory_limit
+from kamcore.records import Record
 from kamcore.running import jobs
 
 # BLAS splits its sums by thread, so more than one would make results depend on the core count.
@@ -25,8 +27,9 @@ signal.signal(signal.SIGINT, signal.SIG_DFL)
 def run(snakemake: Any, stage: Callable[..., Any]) -> None:
     """Call `stage` with the rule's named inputs and its params, and write what it returns.
 
-    A .json input arrives as a dict and a .zarr input as a torus; outputs are returned likewise, in
-    the rule's order. A stage may also ask for `output` (the paths by name, to write them itself),
+    A .json input arrives as the record that the stage declares, and a .zarr input as a torus.
+    Outputs are returned likewise, in the rule's order.
+    A stage may also ask for `output` (the paths by name, to write them itself),
     `restart` (a folder that outlives the job) and `memory` (its limit in bytes).
     """
     log, outputs = Path(snakemake.log[0]), [Path(path) for path in snakemake.output]
@@ -55,11 +58,11 @@ def _call(snakemake: Any, stage: Callable[..., Any], paths: list[Path]) -> None:
     offered = {
         "output": {name: temporary[path] for name, path in snakemake.output.items()},
         "restart": jobs.restart_folder(Path(snakemake.log[0])),
-        "memory": jobs.memory_limit(snakemake.config["job"]["memory"]),
+        "memory": memory_limit(snakemake.config["job"]["memory"]),
     }
     wanted = inspect.signature(stage).parameters
     arguments = {name: value for name, value in offered.items() if name in wanted}
-    inputs = {name: _read(Path(path)) for name, path in snakemake.input.items()}
+    inputs = {name: _read(Path(path), wanted.get(name)) for name, path in snakemake.input.items()}
     results = stage(**inputs, **dict(snakemake.params.items()), **arguments)
     if results is not None:
         results = results if isinstance(results, tuple) else (results,)
@@ -67,14 +70,19 @@ def _call(snakemake: Any, stage: Callable[..., Any], paths: list[Path]) -> None:
             _write(result, path, snakemake)
 
 
-def _read(path: Path) -> Any:
+def _read(path: Path, parameter: inspect.Parameter | None) -> Any:
     jobs.refuse_failure(path)
-    if path.suffix == ".zarr":
-        return kamcore.load(path)
-    return jobs.read_json(path) if path.suffix == ".json" else path
+    if path.suffix != ".json":
+        return kamcore.load(path) if path.suffix == ".zarr" else path
+    declared = parameter and parameter.annotation
+    for kind in (declared, *get_args(declared)):
+        if inspect.isclass(kind) and issubclass(kind, Record):
+            return kind.from_json(jobs.read_json(path))
+    return jobs.read_json(path)
 
 
 def _write(result: Any, path: Path, snakemake: Any) -> None:
+    result = result.to_json() if isinstance(result, Record) else result
     if isinstance(result, dict):
         return jobs.write_json(result, path)
     from kamcore.torus.store import save

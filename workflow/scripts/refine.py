@@ -1,13 +1,5 @@
 from job import run
 
-from kamcore.solver.refinement import refine
-from kamcore.torus.frequency import Frequency
+from kamcore.stages.refining import refine
 
-
-def refine_level(torus, frequency, target, memory, restart, history=None):
-    omega = Frequency.from_json(frequency["frequency"])
-    torus, record = refine(torus, omega, target, memory, restart)
-    return torus, {"levels": [*(history["levels"] if history else []), record]}
-
-
-run(snakemake, refine_level)
+run(snakemake, refine)

@@ -1,0 +1,34 @@
+"""From the first torus to the tolerance, one level of precision at a time."""
+
+from math import inf
+
+from kamcore.proof import diophantine
+from kamcore.proof.diophantine import CertifiedFrequency
+from kamcore.records import Record
+from kamcore.solver import refinement
+from kamcore.solver.refinement import Level
+from kamcore.solver.restart import Folder
+from kamcore.torus.torus import Torus
+
+
+class Refinement(Record):
+    """refinement.json."""
+
+    levels: list[Level]
+
+
+def certify_frequency(torus: Torus) -> CertifiedFrequency:
+    return diophantine.certify_frequency(torus.frequency)
+
+
+def refine(
+    torus: Torus,
+    frequency: CertifiedFrequency,
+    target: float,
+    history: Refinement | None = None,
+    memory: float = inf,
+    restart: Folder = None,
+) -> tuple[Torus, Refinement]:
+    """One more level, after those of `history`."""
+    torus, level = refinement.refine(torus, frequency.exact, target, memory, restart)
+    return torus, Refinement(levels=[*(history.levels if history else []), level])
