@@ -1,20 +1,32 @@
 """Invariant (KAM) tori of planetary systems. The names below are the whole public API."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from kamcore.errors import InputError, KamcoreError, NoTorus
 
 if TYPE_CHECKING:
+    from kamcore.library import find_torus
+    from kamcore.stages.proving import prove
     from kamcore.torus.store import load
     from kamcore.torus.torus import Torus
 
-__all__ = ["InputError", "KamcoreError", "NoTorus", "Torus", "load"]
+__all__ = ["InputError", "KamcoreError", "NoTorus", "Torus", "find_torus", "load", "prove"]
+
+_HOMES = {
+    "Torus": "torus.torus",
+    "find_torus": "library",
+    "load": "torus.store",
+    "prove": "stages.proving",
+}
 
 
 def __getattr__(name: str) -> Any:
     """Import the numerics on first use, so that reading a config does not wait for numba."""
-    if name in __all__:
-        from kamcore.torus import store
-
-        return getattr(store, name)
+    if name in _HOMES:
+        return getattr(import_module(f"kamcore.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'kamcore' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__
