@@ -5,6 +5,8 @@ dependencies:
   - python=3.11
   - pip
   - pip:
+      - astropy>=6.1
+      - finufft>=2.3
       - jinja2>=3.1
       - jplephem>=2.22
       - matplotlib>=3.9
@@ -14,10 +16,12 @@ dependencies:
       - psutil>=6
       - pydantic>=2.8
       - pyfftw>=0.15
+      - pygments>=2.15
       - python-flint>=0.8
       - pyyaml>=6
       - rebound>=4.4
       - scipy>=1.14
       - skyfield-data>=6
       - snakemake>=9.27,<10
+      - threadpoolctl>=3.5
       - zarr>=3.1
