@@ -1,0 +1,33 @@
+site_name: kamcore
+site_description: Invariant (KAM) tori of planetary systems
+theme:
+  name: readthedocs
+  highlightjs: false # it would be fetched from another site
+
+validation: # with --strict, each of these fails the build
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Home: index.md
+  - Tutorial:
+      - A first torus: tutorial.md
+  - How-to:
+      - Work in Python: python.md
+      - Run on a cluster: cluster.md
+  - Reference:
+      - Configuration: configuration.md
+      - Sources: sources.md
+      - Python API: api.md
+      - Results: results.md
+      - The store: store.md
+      - Systems and diagnoses: systems.md
+      - Performance: performance.md
+  - Mathematics:
+      - The method: method.md
+      - The numerical checks: checks.md
+      - The proof: proof.md
+      - Rounding: rounding.md
+      - Beside the paper: paper.md
