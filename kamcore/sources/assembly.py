@@ -9,7 +9,7 @@ import numpy as np
 from kamcore.errors import InputError
 from kamcore.sources import units
 from kamcore.sources.horizons import read_horizons
-from kamcore.sources.orbits import Planet, Reading, find, to_state
+from kamcore.sources.orbits import Planet, Reading, find, to_elements, to_state
 from kamcore.sources.spk import read_spk
 from kamcore.sources.system import System
 from kamcore.sources.system_settings import (
@@ -40,13 +40,13 @@ def read_system(settings: MeasuredSettings) -> System:
     overrides = _overrides(settings, [planet.name for planet in reading.planets])
     star_mass, assumptions = _star_mass(reading, settings.star_mass)
     planets = [
-        _complete(_override(planet, override, settings.mass_factor), star_mass)
+        _complete(_override(planet, override, settings.mass_factor, star_mass), star_mass)
         for planet, override in zip(reading.planets, overrides, strict=True)
     ]
     planets.sort(key=lambda planet: _axis(planet, star_mass))
     assumptions += reading.assumptions
     assumptions += [f"{p.name}, {key}: {why}." for p in planets for key, why in p.assumed.items()]
-    if reading.coordinates == "jacobi":
+    if reading.coordinates == "jacobi" and not all(planet.about_star for planet in planets):
         assumptions.append(
             "The elements are Jacobi's: each planet orbits the centre of mass of the star and the "
             "planets inside it (`coordinates`)."
@@ -97,8 +97,9 @@ def _states(planets: list[Planet], star_mass: float, coordinates: str) -> np.nda
     states, centre, central_mass = [], np.zeros((2, 3)), star_mass
     for planet in planets:
         total = central_mass + planet.values["mass"]
-        elements = planet.values | {"semimajor_axis": _axis(planet, total)}
-        relative = to_state(elements, total / star_mass)
+        attracting = star_mass + planet.values["mass"] if planet.about_star else total
+        elements = planet.values | {"semimajor_axis": _axis(planet, attracting)}
+        relative = to_state(elements, attracting / star_mass) - centre * planet.about_star
         states.append(centre + relative)
         if coordinates == "jacobi":
             centre, central_mass = centre + relative * planet.values["mass"] / total, total
@@ -140,12 +141,27 @@ def _star_mass(reading: Reading, typed: str | None) -> tuple[float, list[str]]:
     return mean, [conflict] * (len(masses) > 1)
 
 
-def _override(planet: Planet, override: PlanetSettings, mass_factor: str) -> Planet:
+def _override(
+    planet: Planet, override: PlanetSettings, mass_factor: str, star_mass: float
+) -> Planet:
     typed = {
         key: units.quantity(text, known)
         for key, known in _UNITS.items()
         if (text := getattr(override, key))
     }
+    if override.position and override.velocity:
+        state = np.array(
+            [
+                [units.quantity(text, units.LENGTH) for text in override.position],
+                [units.quantity(text, units.SPEED) for text in override.velocity],
+            ]
+        )
+        mass = (planet.values | typed).get("mass", 0)
+        with np.errstate(all="ignore"):
+            elements = to_elements(state, units.GAUSS**2 * (star_mass + mass))
+        if not (elements["eccentricity"] < 1 and np.isfinite(list(elements.values())).all()):
+            raise InputError(f"{planet.name} is not on an ellipse about the star. Check the units.")
+        planet = Planet(planet.name, elements | {"mass": mass}, about_star=True)
     sizes = {"period", "semimajor_axis"}
     replaced = typed.keys() | sizes if typed.keys() & sizes else typed.keys()
     values = {key: value for key, value in planet.values.items() if key not in replaced} | typed
@@ -155,7 +171,7 @@ def _override(planet: Planet, override: PlanetSettings, mass_factor: str) -> Pla
         values["mass"] *= factor
         before = f"{assumed['mass']}, then " if "mass" in assumed else ""
         assumed["mass"] = f"{before}multiplied by {factor:g}, with the same orbital elements"
-    return Planet(planet.name, values, assumed)
+    return replace(planet, values=values, assumed=assumed)
 
 
 def _complete(planet: Planet, star_mass: float) -> Planet:

@@ -25,6 +25,7 @@ class Planet:
     name: str
     values: dict[str, float]
     assumed: dict[str, str] = field(default_factory=dict)
+    about_star: bool = False  # whatever the coordinates of the others, as for a typed state
 
 
 @dataclass(frozen=True)

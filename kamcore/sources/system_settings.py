@@ -65,6 +65,14 @@ Factor = Annotated[str, _positive(units.PURE)]
 Mass = Annotated[str, _positive(units.MASS)]
 Length = Annotated[str, _positive(units.LENGTH)]
 Period = Annotated[str, _positive(units.TIME)]
+Position = Annotated[
+    list[Annotated[str, _text(lambda text: units.quantity(text, units.LENGTH))]],
+    Field(min_length=3, max_length=3),
+]
+Velocity = Annotated[
+    list[Annotated[str, _text(lambda text: units.quantity(text, units.SPEED))]],
+    Field(min_length=3, max_length=3),
+]
 Angle = Annotated[str, _text(lambda text: units.quantity(text, units.ANGLE))]
 Eccentricity = Annotated[str, _text(_elliptic)]
 Epoch = Annotated[str, _text(units.julian_day)]
@@ -141,11 +149,15 @@ class PlanetSettings(Section):
     mean_longitude: Angle | None = Field(None, description="Periastron plus mean anomaly.")
     inclination: Angle | None = Field(None, description="To the plane of reference.")
     node: Angle | None = Field(None, description="The longitude of the ascending node.")
+    position: Position | None = Field(None, description="From the star: [x, y, z], with units.")
+    velocity: Velocity | None = Field(None, description="Relative to the star: au/d or km/s.")
 
     @model_validator(mode="after")
     def _one_size(self) -> "PlanetSettings":
         if self.period and self.semimajor_axis:
             raise ValueError("give period or semimajor_axis, not both.")
+        if bool(self.position) != bool(self.velocity):
+            raise ValueError("give position and velocity together.")
         return self
 
 
@@ -160,8 +172,9 @@ class MeasuredSettings(Source):
     periods: Annotated[Literal["mean", "osculating"], AnyCase] = Field(
         "mean", description="Whether tabulated and typed periods are long-term means."
     )
-    plane: Annotated[Literal["rotate", "project"], AnyCase] = Field(
-        "rotate", description="Rotate each orbit into the invariable plane, or project it."
+    plane: Annotated[Literal["rotate", "project", "keep"], AnyCase] = Field(
+        "rotate",
+        description="Rotate each orbit into the invariable plane, project it, or keep it in space.",
     )
 
 

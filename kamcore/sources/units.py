@@ -35,6 +35,9 @@ KILOGRAM = 6.67430e-20 / SUN_GM  # G from CODATA 2018
 MASS = {"Msun": 1.0, "Mjup": 1.2668653e8 / SUN_GM, "Mearth": 3.986004e5 / SUN_GM, "kg": KILOGRAM}
 LENGTH = {"au": 1.0, "km": 1 / AU_KM}
 TIME = {"d": 1.0, "day": 1.0, "days": 1.0, "yr": 365.25, "year": 365.25, "years": 365.25}
+SPEED = {
+    f"{a}/{b}": LENGTH[a] / t for a in LENGTH for b, t in (TIME | {"s": 1 / DAY_SECONDS}).items()
+}
 ANGLE = {"": math.pi / 180, "deg": math.pi / 180, "rad": 1.0}
 PURE = {"": 1.0}
 

@@ -84,3 +84,10 @@ def test_impossible_systems_name_their_cause(planets, cause):
 def test_an_override_must_name_a_planet():
     with pytest.raises(InputError, match="'Satrun' does not name one of the planets"):
         read_system(SpkSettings(source="spk", planets={"Satrun": {"eccentricity": 0.1}}))
+
+
+def test_a_typed_state_is_relative_to_the_star():
+    state = {"position": ["2 au", "0 km", "0.1 au"], "velocity": ["0 km/s", "0.01 au/d", "0 au/yr"]}
+    system = typed({"b": B, "c": {"mass": "3 Mjup"} | state})
+    assert system.positions[1] == pytest.approx([2, 0, 0.1], abs=1e-14)
+    assert system.velocities[1] == pytest.approx([0, 0.01 / 0.01720209895, 0], abs=1e-14)
