@@ -17,6 +17,7 @@ import numpy as np
 from kamcore.arithmetic.limbs import LIMB_BITS, MAX_LIMBS
 from kamcore.models import Planets
 from kamcore.proof.theorem import FieldBounds, Norms
+from kamcore.records import Record
 from kamcore.solver.newton import Linearization
 from kamcore.solver.residual import residual
 from kamcore.tapes.in_floats import evaluate
@@ -36,7 +37,31 @@ STEP = 1e-9  # of the differences that give D^2 X
 FLOOR = 1e-10  # smaller terms of K do not show in its norms
 
 
-def measure_norms(torus: Torus) -> dict[str, Any]:
+class SampledNorms(Record):
+    """The theorem's inputs, under the names of `Norms` and `FieldBounds`."""
+
+    norms: dict[str, float]
+    field: dict[str, float]
+    error: float
+    tangent_error: float
+    normal_error: float
+
+
+class StripNorms(SampledNorms):
+    rho: float
+
+
+class MeasuredNorms(Record):
+    """norms.json."""
+
+    model: str
+    frequency: dict[str, Any]  # as `Frequency.to_json` writes it
+    frame: list[list[int]]
+    strips: list[StripNorms]
+    delaunay: SampledNorms | None  # if those angles wind around the torus
+
+
+def measure_norms(torus: Torus) -> MeasuredNorms:
     """The norms on a ladder of strips, in the torus's own variables and frame; for planets also
     those of the real torus in the paper's variables and angles."""
     log.info("Evaluating the invariance error on the grid %s", torus.grid)
@@ -46,16 +71,16 @@ def measure_norms(torus: Torus) -> dict[str, Any]:
     coarse = torus.truncated(FLOOR)
     torsion = Linearization(coarse).mean_torsion
     winds = delaunay.angles_wind(coarse)
-    return {
-        "model": torus.model.to_json()["model"],
-        "frequency": torus.frequency.to_json(),
-        "frame": torus.frame.tolist(),
-        "strips": list(_strips(torus, error, torsion)),
-        "delaunay": _in_delaunay_variables(coarse, error, torsion) if winds else None,
-    }
+    return MeasuredNorms(
+        model=torus.model.to_json()["model"],
+        frequency=torus.frequency.to_json(),
+        frame=torus.frame.tolist(),
+        strips=list(_strips(torus, error, torsion)),
+        delaunay=_in_delaunay_variables(coarse, error, torsion) if winds else None,
+    )
 
 
-def _strips(torus: Torus, error: np.ndarray, torsion: np.ndarray) -> Iterator[dict[str, Any]]:
+def _strips(torus: Torus, error: np.ndarray, torsion: np.ndarray) -> Iterator[StripNorms]:
     """One record per strip, until the error reaches 1 or the strip a singularity."""
     d = torus.dimension
     # The opposite corners hold the complex conjugates.
@@ -79,17 +104,17 @@ def _strips(torus: Torus, error: np.ndarray, torsion: np.ndarray) -> Iterator[di
         if crossed or not np.isfinite([*field, B.sum()]).all():
             return
         swapped = np.roll(size, d)  # of Omega E
-        yield {
-            "rho": rho,
-            "norms": _norms(L, B, N, torsion)._asdict(),
-            "field": field._asdict(),
-            "error": float(size.max()),
-            "tangent_error": float((swapped @ _suprema(N)).max()),
-            "normal_error": float((swapped @ _suprema(L)).max()),
-        }
+        yield StripNorms(
+            rho=rho,
+            norms=_norms(L, B, N, torsion)._asdict(),
+            field=field._asdict(),
+            error=float(size.max()),
+            tangent_error=float((swapped @ _suprema(N)).max()),
+            normal_error=float((swapped @ _suprema(L)).max()),
+        )
 
 
-def _in_delaunay_variables(torus: Torus, error: np.ndarray, torsion: np.ndarray) -> dict[str, Any]:
+def _in_delaunay_variables(torus: Torus, error: np.ndarray, torsion: np.ndarray) -> SampledNorms:
     """The record of the real torus. The mean torsion is the same in every symplectic chart."""
     model, d = torus.model, torus.dimension
     assert isinstance(model, Planets)
@@ -101,13 +126,13 @@ def _in_delaunay_variables(torus: Torus, error: np.ndarray, torsion: np.ndarray)
     E = delaunay.push_forward(model, states, np.vstack([waves.real, -waves.imag])[:, None])
     hessian = _hessian_tape(partial(delaunay.hamiltonian, model), d)
     points = model.to_delaunay(states[:, :: sample.count // FIELD_POINTS])
-    return {
-        "norms": _norms(L, B, N, torus.frame.T @ torsion @ torus.frame)._asdict(),
-        "field": _field_bounds(hessian, points)._asdict(),
-        "error": float(abs(E).max()),
-        "tangent_error": float(abs((N * geometry.symplectic(E)).sum(axis=0)).max()),
-        "normal_error": float(abs((L * geometry.symplectic(E)).sum(axis=0)).max()),
-    }
+    return SampledNorms(
+        norms=_norms(L, B, N, torus.frame.T @ torsion @ torus.frame)._asdict(),
+        field=_field_bounds(hessian, points)._asdict(),
+        error=float(abs(E).max()),
+        tangent_error=float(abs((N * geometry.symplectic(E)).sum(axis=0)).max()),
+        normal_error=float(abs((L * geometry.symplectic(E)).sum(axis=0)).max()),
+    )
 
 
 def _weighted_sums(error: np.ndarray) -> np.ndarray:

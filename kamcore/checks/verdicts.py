@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from kamcore.checks.check_settings import CheckSettings
+from kamcore.checks.norms import MeasuredNorms, SampledNorms, StripNorms
 from kamcore.proof.diophantine import certify
 from kamcore.proof.divisors import SmallDivisors
 from kamcore.proof.theorem import Bounds, FieldBounds, Norms, Plan, best_verdict, plans
+from kamcore.records import Record
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.torus import integer_inverse
-
-Record = dict[str, Any]
 
 DISTANCE = 1e-6  # radius of the neighbourhood of the torus; the paper prints none
 ALLOWANCE = 1.05  # on the sampled derivatives of the field, for the sampling and that radius
@@ -32,35 +32,70 @@ class PublishedRecipe:
     field: FieldBounds = FieldBounds(129, 129, 5e10, 2 * 129, 2 * 5e10)
 
 
-def check_constants(norms: Record, settings: CheckSettings) -> dict[str, Record | None]:
-    """Both verdicts from the result of `measure_norms`; None for one that is not asked for."""
-    published = "as_published" in settings.verdicts and norms["model"] == "planets"
-    return {
-        "as_published": _as_published(norms) if published else None,
-        "strip": _strip(norms, settings) if "strip" in settings.verdicts else None,
-    }
+class Rung(Record):
+    rho: float
+    margin_digits: float | None
 
 
-def _as_published(norms: Record) -> Record:
+class Evidence(Record):
+    """One verdict. Where the theorem could not be applied, the file has only the first keys."""
+
+    holds: bool
+    reason: str
+    margin_digits: float | None
+    binding: str | None
+    thresholds: dict[str, float] | None
+    plan: Plan | None = None
+    distance: float | None = None
+    final_rho: float | None = None
+    inequalities: dict[str, str] = {}
+    rho: float | None = None
+    gamma: float | None = None
+    tau: float | None = None
+    errors: dict[str, float] = {}
+    norms: dict[str, float] = {}
+    field: dict[str, float] = {}
+    ladder: list[Rung] = []
+
+
+class Verdicts(Record):
+    """verdicts.json. A verdict that was not asked for is None."""
+
+    as_published: Evidence | None
+    strip: Evidence | None
+
+    def to_json(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude_unset=True)
+
+
+def check_constants(norms: MeasuredNorms, settings: CheckSettings) -> Verdicts:
+    published = "as_published" in settings.verdicts and norms.model == "planets"
+    return Verdicts(
+        as_published=_as_published(norms) if published else None,
+        strip=_strip(norms, settings) if "strip" in settings.verdicts else None,
+    )
+
+
+def _as_published(norms: MeasuredNorms) -> Evidence:
     """The paper's recipe: norms of the real torus in Delaunay variables stand in for those of a
     strip. A printed constant that this torus exceeds gives way to the measured one."""
-    record, recipe = norms["delaunay"], PublishedRecipe()
+    record, recipe = norms.delaunay, PublishedRecipe()
     if record is None:
         return _refusal(
             "The paper's recipe does not apply: Delaunay's angles do not wind once around this "
             "torus, as when the apsides librate or an eccentricity comes close to zero."
         )
-    condition = certify(Frequency.from_json(norms["frequency"]))
+    condition = certify(Frequency.from_json(norms.frequency))
     divisors = SmallDivisors(replace(condition, gamma=min(condition.gamma, recipe.gamma)))
-    bounds = _bounds({**record, "rho": recipe.rho})
+    bounds = _bounds(record, recipe.rho)
     bounds = replace(bounds, field=FieldBounds(*map(max, bounds.field, recipe.field)))
     return _verdict(bounds, divisors, [recipe.plan], "by the paper's recipe, on the real torus")
 
 
-def _strip(norms: Record, settings: CheckSettings) -> Record:
+def _strip(norms: MeasuredNorms, settings: CheckSettings) -> Evidence:
     """Every norm on the strip that the theorem is given, in the torus's own chart and frame."""
-    strips = norms["strips"]
-    widest = strips[-1]["rho"] if strips else 0
+    strips = norms.strips
+    widest = strips[-1].rho if strips else 0
     if not strips or (settings.rho != "auto" and settings.rho > widest):
         return _refusal(
             f"On strips wider than rho = {widest:g} the torus meets a singularity or its error "
@@ -68,54 +103,55 @@ def _strip(norms: Record, settings: CheckSettings) -> Record:
         )
     if settings.rho != "auto":
         strips = [_interpolated(strips, settings.rho)]
-    frame = integer_inverse(np.array(norms["frame"])).T
-    divisors = SmallDivisors(certify(Frequency.from_json(norms["frequency"]).transformed(frame)))
+    frame = integer_inverse(np.array(norms.frame)).T
+    divisors = SmallDivisors(certify(Frequency.from_json(norms.frequency).transformed(frame)))
     choices = plans(settings.lemma_steps)
     verdicts = [
         _verdict(bounds, divisors, choices, f"on the strip rho = {bounds.rho:g}")
-        for bounds in map(_bounds, strips)
+        for bounds in (_bounds(strip, strip.rho) for strip in strips)
     ]
-    margins = [verdict["margin_digits"] for verdict in verdicts]
+    margins = [verdict.margin_digits for verdict in verdicts]
     best = verdicts[np.argmax([-inf if margin is None else margin for margin in margins])]
-    ladder = [{key: verdict[key] for key in ("rho", "margin_digits")} for verdict in verdicts]
-    return {**best, "ladder": ladder}
+    ladder = [Rung(rho=s.rho, margin_digits=m) for s, m in zip(strips, margins, strict=True)]
+    return best.model_copy(update={"ladder": ladder})
 
 
-def _interpolated(records: list[Record], rho: float) -> Record:
+def _interpolated(records: list[StripNorms], rho: float) -> StripNorms:
     """The record between two strips. The logarithm of a norm is convex in rho (Hadamard's three
     lines theorem), so its chord lies above it."""
-    widths = [record["rho"] for record in records]
+    widths = [record.rho for record in records]
 
     def between(values: list[Any]) -> Any:
         if isinstance(values[0], dict):
             return {key: between([value[key] for value in values]) for key in values[0]}
         return float(np.exp(np.interp(rho, widths, np.log(np.maximum(values, 1e-300)))))
 
-    return {**between(records), "rho": rho}
+    return StripNorms(**between([record.to_json() for record in records]) | {"rho": rho})
 
 
-def _bounds(record: Record) -> Bounds:
-    field = FieldBounds(**{name: ALLOWANCE * value for name, value in record["field"].items()})
-    errors = record["tangent_error"], record["normal_error"]
-    return Bounds(record["rho"], Norms(**record["norms"]), field, DISTANCE, *errors)
+def _bounds(record: SampledNorms, rho: float) -> Bounds:
+    field = FieldBounds(**{name: ALLOWANCE * value for name, value in record.field.items()})
+    errors = record.tangent_error, record.normal_error
+    return Bounds(rho, Norms(**record.norms), field, DISTANCE, *errors)
 
 
-def _verdict(bounds: Bounds, divisors: SmallDivisors, choices: list[Plan], how: str) -> Record:
+def _verdict(bounds: Bounds, divisors: SmallDivisors, choices: list[Plan], how: str) -> Evidence:
     verdict = best_verdict(bounds, divisors, choices)
     outcome = "hold" if verdict.holds else "fail"
-    return {
-        **verdict.to_json(),
-        "reason": f"The theorem's hypotheses {outcome} {how}: {verdict.reason}. "
-        "This is floating-point evidence, not a proof.",
-        "rho": bounds.rho,
-        "gamma": divisors.condition.gamma,
-        "tau": float(divisors.condition.tau),
-        "errors": {"tangent": bounds.tangent_error, "normal": bounds.normal_error},
-        "norms": bounds.norms._asdict(),
-        "field": bounds.field._asdict(),
-    }
+    return Evidence.from_json(
+        {
+            **verdict.to_json(),
+            "reason": f"The theorem's hypotheses {outcome} {how}: {verdict.reason}. "
+            "This is floating-point evidence, not a proof.",
+            "rho": bounds.rho,
+            "gamma": divisors.condition.gamma,
+            "tau": float(divisors.condition.tau),
+            "errors": {"tangent": bounds.tangent_error, "normal": bounds.normal_error},
+            "norms": bounds.norms._asdict(),
+            "field": bounds.field._asdict(),
+        }
+    )
 
 
-def _refusal(reason: str) -> Record:
-    empty = dict.fromkeys(("margin_digits", "binding", "thresholds"))
-    return {"holds": False, "reason": reason, **empty}
+def _refusal(reason: str) -> Evidence:
+    return Evidence(holds=False, reason=reason, margin_digits=None, binding=None, thresholds=None)

@@ -3,20 +3,16 @@
 import logging
 from collections.abc import Callable
 from dataclasses import replace
-from math import ceil, inf, log, log2, log10, prod, sqrt
+from math import ceil, log, log2, log10, prod, sqrt
 
 import numpy as np
 
 from kamcore.arithmetic.limbs import LIMB_BITS, MAX_LIMBS
-from kamcore.checks.check_settings import CheckSettings
-from kamcore.checks.norms import measure_norms
-from kamcore.checks.verdicts import check_constants
 from kamcore.errors import NoTorus
 from kamcore.proof import cover
 from kamcore.proof.candidate import Candidate, Unproved, leading
 from kamcore.proof.certificate import Recipe, Record, make_certificate, refusal
 from kamcore.proof.invariance import aliasing
-from kamcore.proof.proof_settings import ProofSettings
 from kamcore.solver.residual import residual_memory
 from kamcore.torus.grid import fast_size
 from kamcore.torus.torus import Torus
@@ -32,17 +28,15 @@ REHEARSED_MODES = 200_000
 SAMPLE = 256  # cells per level of a rehearsal
 
 
-def prove(
-    torus: Torus, settings: ProofSettings, memory: float = inf, norms: Record | None = None
-) -> Record:
+def prove(torus: Torus, guide: Callable[[], tuple[Record, list[Record]]], memory: float) -> Record:
     """The certificate of the torus. If the proof fails, it has `holds` false and says why.
 
-    `norms`, from `measure_norms`, only guides the search and saves measuring them again.
+    `guide` gives the floating-point verdict, and the records of its strip and the narrower ones.
     """
     estimate: Record = {}
     try:
         candidate = Candidate(torus)
-        estimate, strips = _estimates(norms or measure_norms(torus), settings)
+        estimate, strips = guide()
         for caution in CAUTION:
             try:
                 recipe = choose_recipe(candidate, strips, memory, caution)
@@ -97,20 +91,6 @@ def choose_recipe(
                 raise Unproved(f"it needs at least {needed / 1e9:.1f} GB of memory")
             return recipe
     raise Unproved("no strip around the torus could be covered without meeting a singularity")
-
-
-def _estimates(norms: Record, settings: ProofSettings) -> tuple[Record, list[Record]]:
-    """The floating-point verdict, and the records of its strip and of the narrower ones."""
-    verdict = check_constants(norms, CheckSettings(verdicts=("strip",), rho=settings.rho))["strip"]
-    if verdict is None or verdict["margin_digits"] is None:
-        strip = "every strip" if settings.rho == "auto" else f"the strip rho = {settings.rho:g}"
-        raise Unproved(f"on {strip} the torus meets a singularity or its error is far too large")
-    strips = [
-        {**next(record for record in norms["strips"] if record["rho"] >= rung["rho"]), **rung}
-        for rung in reversed(verdict["ladder"])
-        if rung["rho"] <= verdict["rho"] and rung["margin_digits"] is not None
-    ]
-    return verdict, strips
 
 
 def _option(

@@ -4,7 +4,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from kamcore.checks.norms import measure_norms
+from kamcore.checks import norms
+
+
+def measure_norms(torus):
+    return norms.measure_norms(torus).to_json()
 
 
 @pytest.fixture(scope="module")

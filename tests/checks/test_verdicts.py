@@ -6,7 +6,7 @@ import pytest
 from pydantic import ValidationError
 
 from kamcore.checks.check_settings import CheckSettings
-from kamcore.checks.norms import measure_norms
+from kamcore.checks.norms import MeasuredNorms, measure_norms
 from kamcore.checks.verdicts import check_constants
 from kamcore.proof.diophantine import make_diophantine
 from kamcore.solver.refinement import refine
@@ -27,15 +27,19 @@ def rotors(fine_rotors):
 @pytest.fixture(scope="module")
 def paper(paper_solution):
     torus = paper_solution[0]
-    return measure_norms(replace(torus, frequency=make_diophantine(torus.frequency)))
+    return measure_norms(replace(torus, frequency=make_diophantine(torus.frequency))).to_json()
+
+
+def judged(norms, settings):
+    return check_constants(MeasuredNorms.model_validate(norms), settings).to_json()
 
 
 def strip(norms, **settings):
-    return check_constants(norms, CheckSettings(verdicts=["strip"], **settings))["strip"]
+    return judged(norms, CheckSettings(verdicts=["strip"], **settings))["strip"]
 
 
 def test_the_rotors_pass_on_the_best_strip_and_have_no_published_recipe(rotors):
-    verdicts = json.loads(json.dumps(check_constants(rotors, CheckSettings()), allow_nan=False))
+    verdicts = json.loads(json.dumps(judged(rotors, CheckSettings()), allow_nan=False))
     best = verdicts["strip"]
     assert verdicts["as_published"] is None
     assert best["holds"] and "not a proof" in best["reason"]
@@ -59,7 +63,7 @@ def test_a_strip_between_two_measured_ones_has_norms_between_theirs(rotors):
 
 
 def test_a_float64_torus_of_jupiter_and_saturn_lacks_many_digits(paper):
-    for verdict in check_constants(paper, CheckSettings(lemma_steps=2)).values():
+    for verdict in judged(paper, CheckSettings(lemma_steps=2)).values():
         assert not verdict["holds"] and verdict["margin_digits"] < -20
         assert f"digits are missing ({verdict['binding']})" in verdict["reason"]
     assert "Lower check.rho" in strip(paper, rho=1)["reason"]
@@ -68,14 +72,14 @@ def test_a_float64_torus_of_jupiter_and_saturn_lacks_many_digits(paper):
 def test_the_recipe_passes_the_papers_errors_but_not_a_field_beyond_its_constants(paper):
     norms = copy.deepcopy(paper)
     norms["delaunay"] |= {"tangent_error": 3.6e-54, "normal_error": 1.7e-57}
-    verdicts = check_constants(norms, PUBLISHED)
+    verdicts = judged(norms, PUBLISHED)
     assert verdicts["as_published"]["holds"] and verdicts["strip"] is None
     norms["delaunay"]["field"]["twist"] = 1e9
-    assert not check_constants(norms, PUBLISHED)["as_published"]["holds"]
+    assert not judged(norms, PUBLISHED)["as_published"]["holds"]
 
 
 def test_the_recipe_says_why_it_does_not_apply(paper):
-    verdict = check_constants({**paper, "delaunay": None}, PUBLISHED)["as_published"]
+    verdict = judged({**paper, "delaunay": None}, PUBLISHED)["as_published"]
     assert not verdict["holds"] and "do not wind" in verdict["reason"]
 
 

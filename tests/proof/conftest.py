@@ -7,8 +7,8 @@ import pytest
 
 from kamcore.proof.candidate import Candidate
 from kamcore.proof.proof_settings import ProofSettings
-from kamcore.proof.search import prove
 from kamcore.solver.refinement import refine
+from kamcore.stages.proving import prove_as_given
 
 
 @pytest.fixture(scope="session")
@@ -27,7 +27,7 @@ def rotors(refined_rotors):
 
 @pytest.fixture(scope="session")
 def certificate(rotors):
-    return prove(rotors, ProofSettings())
+    return prove_as_given(rotors, ProofSettings()).to_json()
 
 
 @pytest.fixture(scope="session")

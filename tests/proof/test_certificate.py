@@ -16,11 +16,15 @@ from kamcore.proof.candidate import Candidate, Unproved
 from kamcore.proof.certificate import Recipe, make_certificate, verify
 from kamcore.proof.invariance import bound_error
 from kamcore.proof.proof_settings import ProofSettings
-from kamcore.proof.search import prove
 from kamcore.solver.refinement import refine
+from kamcore.stages.proving import prove_as_given
 from kamcore.tapes.tape import trace
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.store import fingerprint
+
+
+def prove(*arguments, **options):
+    return prove_as_given(*arguments, **options).to_json()
 
 
 def attempt(torus, certificate, **changes):

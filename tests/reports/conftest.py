@@ -27,8 +27,8 @@ def finish(parameters, torus, g0, continuation, tolerance):
         "cross_check": cross_check(torus, parameters),
     }
     return torus, {name: record.to_json() for name, record in records.items()} | {
-        "norms": norms,
-        "verdicts": check_constants(norms, CheckSettings(rho=0.04)),
+        "norms": norms.to_json(),
+        "verdicts": check_constants(norms, CheckSettings(rho=0.04)).to_json(),
         "costs": {"jobs": COSTS},
     }
 

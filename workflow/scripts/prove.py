@@ -1,9 +1,9 @@
 from job import run
 
 from kamcore.proof.proof_settings import ProofSettings
-from kamcore.proof.search import prove
+from kamcore.stages.proving import prove_as_given
 
 run(
     snakemake,
-    lambda torus, norms, proof, memory: prove(torus, ProofSettings(**proof), memory, norms),
+    lambda torus, norms, proof, memory: prove_as_given(torus, ProofSettings(**proof), memory),
 )
