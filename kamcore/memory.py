@@ -1,5 +1,6 @@
 """How much memory there is to work in."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -8,9 +9,24 @@ import psutil
 
 def memory_limit(given: int | None = None) -> int:
     """The bytes that a job may use: those given, else what the machine or its container has."""
-    if given:
-        return given
-    limit = psutil.virtual_memory().total
-    with suppress(OSError, ValueError):
-        limit = min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return limit
+    return given or min([psutil.virtual_memory().total, *cgroup_limits()])
+
+
+def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """The limits on this process's control group and on those above it, in cgroup v2 and v1."""
+    try:
+        memberships = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:  # not Linux
+        return
+    for membership in memberships:
+        _, controllers, name = membership.split(":", 2)
+        if not controllers:
+            mount, file = root / "sys/fs/cgroup", "memory.max"
+        elif "memory" in controllers.split(","):
+            mount, file = root / "sys/fs/cgroup" / controllers, "memory.limit_in_bytes"
+        else:
+            continue
+        group = Path(name.lstrip("/"))
+        for folder in (group, *group.parents):  # a container may show only the last, as its own
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                yield int((mount / folder / file).read_text())
