@@ -1,12 +1,15 @@
 """Compile with numba once per installation, and never load a stale kernel."""
 
+import atexit
 import hashlib
+import shutil
+import tempfile
 from functools import cache
 from pathlib import Path
 from types import FunctionType
 from typing import Any
 
-from numba import njit
+from numba import config, njit
 
 PACKAGE = Path(__file__).parents[1]
 # The files whose code or constants are compiled into the kernels of other files.
@@ -25,7 +28,20 @@ def compiled(function: Any, variant: object = "") -> Any:
     """
     copy = FunctionType(function.__code__, function.__globals__)
     copy.__qualname__ = f"{function.__name__}_{variant}_{_digest()}"
-    return njit(cache=True, nogil=True, error_model="numpy")(copy)
+    build = njit(cache=True, nogil=True, error_model="numpy")
+    try:
+        return build(copy)
+    except RuntimeError:  # numba can write neither beside the source nor in the home folder
+        config.CACHE_DIR = _temporary_folder()  # type: ignore[attr-defined]
+        return build(copy)
+
+
+@cache
+def _temporary_folder() -> str:
+    """Private to this process, since numba runs whatever it finds in its cache."""
+    folder = tempfile.mkdtemp(prefix="kamcore-kernels-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
 
 
 @cache
