@@ -5,6 +5,7 @@ from typing import Any
 
 import rebound
 
+from kamcore import parallel
 from kamcore.errors import InputError
 from kamcore.memory import memory_limit
 from kamcore.running.reading import read_experiment
@@ -16,6 +17,7 @@ from kamcore.stages.refining import certify_frequency, refine
 from kamcore.torus.torus import Torus
 
 
+@parallel.threads()
 def find_torus(system: rebound.Simulation | Mapping[str, Any], tolerance: float = 1e-10) -> Torus:
     """The invariant torus on which a system moves. Raises NoTorus with the reason if none is found.
 

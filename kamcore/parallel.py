@@ -3,12 +3,16 @@
 Work is cut into pieces that do not depend on the number of threads, so results do not either.
 """
 
+import os
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from importlib import import_module
 from typing import Any, TypeVar
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -21,6 +25,28 @@ def set_threads(count: int) -> None:
     """Use `count` threads from now on, in the whole process. The default is one."""
     global _pool, _helpers
     _pool, _helpers = ThreadPoolExecutor(max(1, count - 1)), count - 1
+
+
+def available_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def threads(count: int | None = None) -> Iterator[None]:
+    """Use `count` threads of ours, by default one for each core, and one in BLAS and OpenMP.
+
+    Those split their sums by thread, so more would make results depend on the number of cores.
+    It also serves as a decorator: `@parallel.threads()`.
+    """
+    import_module("scipy.linalg")  # it has a BLAS of its own, and only a loaded one can be limited
+    before = _helpers + 1
+    set_threads(count or available_cores())
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        set_threads(before)
 
 
 def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:

@@ -1,6 +1,8 @@
+import threading
 import time
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from kamcore import parallel
 
@@ -28,3 +30,18 @@ def test_a_failure_in_any_thread_reaches_the_caller(bad):
 
     with pytest.raises(ZeroDivisionError):
         parallel.each(invert, range(6))
+
+
+def test_blas_has_one_thread_while_ours_work_and_both_are_put_back():
+    def blas():
+        return {library["num_threads"] for library in threadpool_info()}
+
+    def meet(count):
+        barrier = threading.Barrier(count, timeout=20)
+        return sorted(parallel.each(lambda _: barrier.wait(), range(count)))
+
+    with parallel.threads(1), threadpool_limits(2):
+        parallel.set_threads(3)
+        with parallel.threads(5):
+            assert blas() == {1} and meet(5) == [0, 1, 2, 3, 4]
+        assert max(blas()) == 2 and meet(3) == [0, 1, 2]
