@@ -1,57 +1,61 @@
-"""The report of an experiment or a sweep: one HTML page that needs no other file."""
+"""The report of an experiment: its summary, its figures and its page."""
 
-from base64 import b64encode
-from collections.abc import Iterable
-from importlib.metadata import version
-from itertools import chain
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-
-from kamcore.reports import drawing, plots, symbols, terminal
+from kamcore.checks.cross_check import CrossCheck
+from kamcore.checks.decay import Decay
+from kamcore.checks.norms import MeasuredNorms
+from kamcore.checks.verdicts import Verdicts
+from kamcore.proof.diophantine import CertifiedFrequency
+from kamcore.proof.record import Certificate
+from kamcore.reports import answer
+from kamcore.reports.advice import advice
+from kamcore.reports.drawing import Plate
+from kamcore.reports.findings import eccentricities
+from kamcore.reports.plots import plots
 from kamcore.reports.projections import projections
-from kamcore.reports.summary import summarize
+from kamcore.reports.rendering import write_page
+from kamcore.reports.run import Run
+from kamcore.reports.summarizing import summarize
+from kamcore.reports.summary import ProofRun, Summary
+from kamcore.stages.first_torus import MeanEstimate, Route
+from kamcore.stages.parameters import Parameters
+from kamcore.stages.refining import Refinement
+from kamcore.stages.repeat import Repetition
 from kamcore.torus.torus import Torus
-
-Record = dict[str, Any]
 
 
 def report_experiment(
-    name: str, torus: Torus, output: dict[str, Path], **records: Record
-) -> Record:
+    name: str,
+    output: dict[str, Path],
+    torus: Torus,
+    parameters: Parameters,
+    g0: MeanEstimate,
+    continuation: Route,
+    frequency: CertifiedFrequency,
+    refinement: Refinement,
+    decay: Decay,
+    cross_check: CrossCheck,
+    norms: MeasuredNorms,
+    verdicts: Verdicts,
+    costs: dict[str, Any],
+    paper: Repetition | None = None,
+    certificate: Certificate | None = None,
+    to_prove: ProofRun | None = None,
+) -> Summary:
     """Write the page and the figures from the stages' records, and return the summary."""
-    summary = summarize(torus, records)
-    plates = chain(projections(torus, summary["names"]), plots.plots(records))
-    outcome = terminal.outcome(summary)
-    _write("experiment", plates, output, name=name, summary=summary, outcome=outcome, **records)
+    way = parameters, g0, continuation, frequency, refinement
+    run = Run(torus, *way, decay, cross_check, norms, verdicts, costs, paper, certificate)
+    summary = summarize(run, to_prove)
+    words = {"name": name, "summary": summary, "answer": answer, "advice": advice(summary)}
+    write_page("experiment", _plates(run, summary), output, **words, **vars(run))
     return summary
 
 
-def report_sweep(name: str, sweep: Record, output: dict[str, Path]) -> Record:
-    """Write the page and the plot of a sweep. Its table is its summary."""
-    title = terminal.sweep_outcome(sweep)
-    _write("sweep", plots.sweep(sweep), output, name=name, sweep=sweep, title=title)
-    return sweep
-
-
-def _write(
-    template: str, plates: Iterable[drawing.Plate], output: dict[str, Path], **facts: Any
-) -> None:
-    folder = output["figures"]
-    figures = {
-        name: {"caption": caption, "png": b64encode((folder / f"{name}.png").read_bytes()).decode()}
-        for name, caption in drawing.save(plates, folder).items()
-    }
-    environment = Environment(
-        loader=PackageLoader(__package__),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"scientific": symbols.scientific, "symbol": symbols.symbol}
-    page = environment.get_template(f"{template}.html").render(
-        facts, figures=figures, symbols=symbols, version=version("kamcore")
-    )
-    output["page"].write_text(page, encoding="utf-8", errors="replace")
+def _plates(run: Run, summary: Summary) -> Iterator[Plate]:
+    if summary.found:
+        yield eccentricities(run.torus, run.parameters, summary.found)
+    yield from projections(run.torus, summary.names)
+    yield from plots(run)

@@ -1,60 +1,126 @@
-"""summary.json: what an experiment found, in one record."""
+"""summary.json: what an experiment found, in one record. Reading it needs no numerics."""
 
-from math import floor, log10
+import json
+from math import ceil
 from typing import Any
 
-import numpy as np
+from pydantic import ConfigDict
 
-from kamcore.models import Planets
-from kamcore.models.model import decimal
-from kamcore.reports.comparison import compare
-from kamcore.torus.means import mean_angular_momenta
-from kamcore.torus.torus import Torus
+from kamcore.records import Record
 
-Record = dict[str, Any]
-
-VERDICT_KEYS = "holds", "reason", "margin_digits", "binding", "thresholds", "errors", "rho"
-CROSS_CHECK_KEYS = "holds", "distance", "largest_difference", "relative_difference", "tolerance"
-MOST_PLACES = 80
+Range = tuple[float, float]  # the least and the greatest value
+ERROR_ROW = "Invariance error"
 
 
-def summarize(torus: Torus, records: dict[str, Record]) -> Record:
-    """The parameters, the final torus and its verdicts, from the stages' records by name."""
-    verdicts = records["verdicts"] | {"proof": records.get("certificate")}
-    planets = isinstance(torus.model, Planets)
-    frequency = _part(records["frequency"], "omega", "shift", "gamma", "tau")
-    summary = records["parameters"] | {
-        "error": torus.error,
-        "grid": list(torus.grid),
-        "mean_G": _mean_G(torus) if planets else [],
-        "precession": _precession(torus) if planets else [],
-        "frequency": frequency | {"exact": torus.frequency.to_json()},
-        "strip_width": records["decay"]["strip_width"],
-        "verdicts": {
-            name: verdict and _part(verdict, *VERDICT_KEYS, "distance")
-            for name, verdict in verdicts.items()
-        },
-        "cross_check": _part(records.get("cross_check", {}), *CROSS_CHECK_KEYS) or None,
-        "comparison": None,
-    }
-    if "paper" in records:
-        summary["comparison"] = compare(summary, records)
-    return summary
+class Orbit(Record):
+    """One planet. The elements are osculating, in Jacobi's coordinates."""
+
+    name: str
+    period_years: float  # of the mean longitude
+    precession_arcsec_per_year: float  # of the pericentre
+    a_au: Range
+    e: Range
 
 
-def _part(record: Record, *keys: str) -> Record:
-    return {key: record[key] for key in keys if key in record}
+class Findings(Record):
+    """The motion on a planetary torus, in an astronomer's units. Years are Julian."""
+
+    planets: list[Orbit]
+    separation_au: Range  # over all pairs of planets
+    mutual_inclination_degrees: Range
+    secular_period_years: float
+    solar_mass_assumed: bool  # for want of the star's mass, which sets the unit of time
+
+    @property
+    def inclined(self) -> bool:
+        return self.mutual_inclination_degrees[1] > 0
 
 
-def _mean_G(torus: Torus) -> list[str]:
-    """To as many places as the invariance error has."""
-    places = floor(-log10(max(torus.error, 10.0**-MOST_PLACES)))
-    return [decimal(round(mean, places)) for mean in mean_angular_momenta(torus, places + 1)]
+class ExactFrequency(Record):
+    omega: list[str]
+    shift: float
+    gamma: float
+    tau: float
+    exact: dict[str, Any]  # as `Frequency.to_json` writes it
 
 
-def _precession(torus: Torus) -> list[str]:
-    """The secular frequency g_i of each planet, from g_n and the differences g_i - g_(i+1)."""
-    differences = torus.frequency.floats[torus.dimension // 2 + 1 :]
-    # A mean feels a dropped mode only to second order.
-    rates = np.cumsum([torus.truncated(1e-10).precession, *differences[::-1]])[::-1]
-    return [f"{rate:.9e}" for rate in rates]
+class BriefVerdict(Record):
+    """The main keys of a verdict or of a certificate."""
+
+    holds: bool
+    reason: str
+    margin_digits: float | None = None
+    binding: str | None = None
+    thresholds: dict[str, float] | None = None
+    errors: dict[str, float] | None = None
+    rho: float | None = None
+    distance: float | None = None
+
+    @property
+    def missing_digits(self) -> int:
+        return max(0, ceil(-(self.margin_digits or 0)))
+
+
+class BriefVerdicts(Record):
+    """None stands for one that was not asked for."""
+
+    as_published: BriefVerdict | None
+    strip: BriefVerdict | None
+    proof: BriefVerdict | None
+
+    @property
+    def given(self) -> list[tuple[str, BriefVerdict]]:
+        return [(name, verdict) for name, verdict in self if verdict]
+
+
+class BriefCrossCheck(Record):
+    holds: bool
+    distance: float | None
+    largest_difference: float
+    relative_difference: float
+    tolerance: float
+
+
+class Row(Record):
+    """One of our numbers beside the paper's. Where none is asked to agree, the last are None."""
+
+    group: str = ""
+    quantity: str
+    ours: str
+    published: str
+    difference: str | None
+    tolerance: str | None
+    met: bool | None
+
+
+class ProofRun(Record):
+    """The run that would try to prove a torus."""
+
+    experiment: str
+    config: str | None  # an entry for --config
+    shipped: bool  # so that it needs no config of the user's
+
+
+class Summary(Record):
+    """It also has every key of parameters.json. Earlier versions wrote none with a default."""
+
+    model_config = ConfigDict(extra="allow")
+
+    model: str
+    names: list[str]
+    warnings: list[str]
+    error: float
+    grid: list[int]
+    mean_G: list[str]
+    precession: list[str]  # the secular frequencies, in the model's units
+    frequency: ExactFrequency
+    strip_width: float | None
+    verdicts: BriefVerdicts
+    cross_check: BriefCrossCheck | None
+    comparison: list[Row] | None
+    found: Findings | None = None
+    to_prove: ProofRun | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        """A verdict keeps only the keys that its own record has."""
+        return json.loads(json.dumps(self.model_dump(exclude_unset=True)))

@@ -1,6 +1,8 @@
 """How names and numbers are shown. All is plain Unicode, so nothing needs markup."""
 
 import re
+import unicodedata
+from math import ceil, floor, log10
 
 CHECKS = {"as_published": "Paper's recipe", "strip": "On a strip", "proof": "Proof"}
 PROJECTED_ERRORS = {"tangent": "‖ηᴸ‖", "normal": "‖ηᴺ‖"}
@@ -24,6 +26,7 @@ _LETTERS = {
 }
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_SPELLINGS = {"″": "arcsec", "°": " deg", "−": "-", "×": "x", "μ": "mu", "ω": "omega"}
 
 
 def symbol(text: str) -> str:
@@ -42,6 +45,34 @@ def scientific(value: float, digits: int = 2) -> str:
         return f"{float(factor):g}"
     power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
     return power if float(factor) == 1 else f"{factor.replace('-', '−')} × {power}"
+
+
+def rounded(value: float, digits: int) -> str:
+    """To so many significant digits, or to a whole number: 0.004022 and 54,052."""
+    return f"{value:,.{_places(value, digits)}f}"
+
+
+def span(low: float, high: float, digits: int = 3) -> str:
+    """A range to so many digits, or to as many as show its width. It is rounded outwards."""
+    places = min(max(_places(high, digits), _places(high - low, 2)), _places(high, 9))
+    scale = 10**places
+    return f"{floor(low * scale) / scale:.{places}f} to {ceil(high * scale) / scale:.{places}f}"
+
+
+def _places(value: float, digits: int) -> int:
+    return max(0, digits - 1 - floor(log10(abs(value)))) if value else 0
+
+
+def legible(text: str, encoding: str) -> str:
+    """The text, with each character that the encoding lacks spelt in ASCII."""
+
+    def spelt(char: str) -> str:
+        if char.encode(encoding, "ignore").decode(encoding, "ignore") == char:
+            return char
+        bare = unicodedata.normalize("NFKD", char).encode("ascii", "ignore").decode()
+        return _SPELLINGS.get(char) or bare or char.encode("ascii", "backslashreplace").decode()
+
+    return "".join(map(spelt, text))
 
 
 def plain(text: str) -> str:

@@ -1,114 +1,101 @@
-"""The outcome of an experiment or a sweep in plain words, for the terminal and for the page."""
+"""The answer of an experiment or a sweep, on the terminal."""
 
+import json
+import sys
 import textwrap
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
 
 from kamcore.errors import InputError
-from kamcore.reports.symbols import CHECKS, plain
-from kamcore.running.jobs import read_json
-
-Record = dict[str, Any]
+from kamcore.reports import answer
+from kamcore.reports.advice import advice
+from kamcore.reports.answer import Fact
+from kamcore.reports.summary import ERROR_ROW, Row, Summary
+from kamcore.reports.symbols import CHECKS, legible, plain
 
 WIDTH = 100
 
 
-class Outcome(NamedTuple):
-    standing: str  # "proved", "evidence" or "open"
-    title: str
-    explanation: str
+def closing_lines(folder: Path, arguments: Sequence[str] | None = None) -> str:
+    """What results/NAME found, its warnings, its verdict, and where its report is.
 
-
-def outcome(summary: Record) -> Outcome:
-    """The strongest statement that the verdicts allow. Only the proof's own verdict proves."""
-    verdicts = summary["verdicts"]
-    holding = {name for name in CHECKS if verdicts[name] and verdicts[name]["holds"] is True}
-    unproved = (
-        "The proof was tried and does not hold." if verdicts["proof"] else "This is no proof."
-    )
-    if "proof" in holding:
-        return Outcome(
-            "proved",
-            "Proved: the invariant torus exists.",
-            "Every hypothesis of the KAM theorem is bounded rigorously, so there is a true torus "
-            "next to the computed one. The motion on it is quasi-periodic for all time.",
-        )
-    if summary["cross_check"] and not summary["cross_check"]["holds"]:
-        return Outcome(
-            "open",
-            "A torus was computed, but it fails the cross-check.",
-            "An independent integration leaves it faster than its invariance error explains.",
-        )
-    if "strip" in holding:
-        return Outcome(
-            "evidence",
-            "Numerical evidence that the invariant torus exists.",
-            "The hypotheses of the KAM theorem hold with norms that are sampled in floating point "
-            f"on a complex strip. {unproved}",
-        )
-    if holding:
-        return Outcome(
-            "evidence",
-            "Numerical evidence, by the paper's recipe only, that the invariant torus exists.",
-            "The hypotheses of the KAM theorem hold when the norms of the real torus stand in for "
-            f"those on a complex strip. {unproved}",
-        )
-    return Outcome(
-        "open",
-        "A torus was computed, but its existence is not established.",
-        "The hypotheses of the KAM theorem do not hold for it. Where digits are missing, a smaller "
-        "tolerance may supply them."
-        if any(verdicts.values())
-        else "The KAM theorem was not checked.",
-    )
-
-
-def sweep_outcome(summary: Record) -> str:
-    found = sum(row["outcome"] == "torus" for row in summary["rows"])
-    total = len(summary["rows"])
-    return f"A torus was computed for {found} of the {total} values of {summary['parameter']}."
-
-
-def closing_lines(folder: Path) -> str:
-    """The verdict of results/NAME, and where its report is."""
-    path = folder / "summary.json"
-    summary = read_json(path)
+    `arguments` are the command line of the run, whose config the suggested command keeps.
+    """
+    path, name = folder / "summary.json", folder.absolute().name
     try:
-        title, rows = (_sweep_lines if "rows" in summary else _experiment_lines)(summary)
-    except (KeyError, TypeError, ValueError):
-        raise InputError(f"{path} is not a summary of kamcore. Delete it and run again.") from None
-    width = max((len(label) for label, _ in rows), default=0) + 4
-    lines = [f"{folder.absolute().name}: {plain(title)}"]
-    for label, text in rows:
-        first, rest = f"  {plain(label)}".ljust(width), " " * width
-        lines += textwrap.wrap(plain(text), WIDTH, initial_indent=first, subsequent_indent=rest)
-    return "\n".join([*lines, f"Report: {folder / 'report.html'}"])
+        record = json.loads(path.read_bytes())
+        if "rows" in record:
+            from kamcore.reports.sweep_report import sweep_lines  # slow, as it also draws
+
+            title, rows = sweep_lines(record)
+            lines = [_shown(f"{name}: {title}"), *_labelled(rows)]
+        else:
+            lines = list(_experiment(name, Summary.from_json(record), arguments))
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    except (LookupError, TypeError, ValueError, OverflowError, RecursionError):
+        raise InputError(
+            f"{path} is damaged, or is not a summary of kamcore. Delete it and run again."
+        ) from None
+    return "\n".join([*lines, _shown(f"Report: {folder / 'report.html'}")])
 
 
-def _experiment_lines(summary: Record) -> tuple[str, list[tuple[str, str]]]:
-    grid = " x ".join(map(str, summary["grid"]))
-    rows = [("Torus", f"Invariance error {summary['error']:.1e} on the grid {grid}.")]
-    rows += [
-        (label, verdict["reason"])
-        for name, label in CHECKS.items()
-        if (verdict := summary["verdicts"][name])
-    ]
-    if summary["comparison"]:
-        judged = [row for row in summary["comparison"] if row["met"] is not None]
-        missed = [row["quantity"] for row in judged if not row["met"]]
-        text = f"{len(judged) - len(missed)} of {len(judged)} reference values are met."
-        rows.append(("Comparison", f"{text} Not met: {'; '.join(missed)}." if missed else text))
-    rows += [("Warning", warning) for warning in summary.get("warnings", [])]
-    return outcome(summary).title, rows
+def _experiment(name: str, summary: Summary, arguments: Sequence[str] | None) -> Iterator[str]:
+    yield _shown(f"{name}: {answer.subject(summary)}")
+    if summary.found:
+        heads, rows = answer.planet_table(summary.found)
+        yield from _table([heads, *rows])
+    yield from _labelled(answer.facts(summary))
+    yield ""
+    for warning in summary.warnings:
+        yield from textwrap.wrap(_shown(f"Warning: {warning}"), WIDTH, subsequent_indent="  ")
+    outcome, (words, command) = answer.outcome(summary), advice(summary, arguments)
+    yield _shown(outcome.title)
+    yield from _labelled(list(_checks(summary)))
+    if outcome.standing != "proved":
+        yield from textwrap.wrap(_shown(f"{outcome.explanation} {words}"), WIDTH)
+    if command:
+        yield _shown(f"  {command}")  # in one piece, to be copied
 
 
-def _sweep_lines(summary: Record) -> tuple[str, list[tuple[str, str]]]:
-    return sweep_outcome(summary), [
-        (
-            row["value"],
-            f"torus, invariance error {row['error']:.1e}"
-            if row["outcome"] == "torus"
-            else f"no torus found ({row['outcome']})",
-        )
-        for row in summary["rows"]
-    ]
+def _checks(summary: Summary) -> Iterator[Fact]:
+    grid = " x ".join(map(str, summary.grid))
+    yield "Torus", f"Invariance error {summary.error:.1e} on the grid {grid}."
+    if check := summary.cross_check:
+        verb = "Agrees with the torus to" if check.holds else "Leaves the torus by"
+        yield "Integration", f"{verb} {check.relative_difference:.1e}."
+    if summary.comparison:
+        yield "The paper", _agreement(summary.comparison)
+    given = summary.verdicts.given
+    if summary.verdicts.proof or any(verdict.holds for _, verdict in given):
+        yield from ((CHECKS[name], verdict.reason) for name, verdict in given)
+    elif missing := [verdict.missing_digits for _, verdict in given if verdict.missing_digits]:
+        yield "KAM theorem", f"Would need about {min(missing)} more digits."
+    elif given:
+        yield "KAM theorem", given[-1][1].reason
+
+
+def _agreement(rows: list[Row]) -> str:
+    # Earlier versions also judged the error of a run that had not aimed at the paper's.
+    judged = [row for row in rows if row.met or (row.met is False and row.quantity != ERROR_ROW)]
+    if missed := [row.quantity for row in judged if not row.met]:
+        return f"{len(missed)} of {len(judged)} compared values differ: {'; '.join(missed)}."
+    return f"All {len(judged)} compared values agree."
+
+
+def _table(rows: list[list[str]]) -> Iterator[str]:
+    cells = [list(map(_shown, row)) for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        yield "  " + "   ".join(map(str.ljust, row, widths)).rstrip()
+
+
+def _labelled(facts: list[Fact]) -> Iterator[str]:
+    width = max((len(_shown(label)) for label, _ in facts), default=0) + 4
+    for label, text in facts:
+        first, rest = f"  {_shown(label)}".ljust(width), " " * width
+        yield from textwrap.wrap(_shown(text), WIDTH, initial_indent=first, subsequent_indent=rest)
+
+
+def _shown(text: str) -> str:
+    return legible(plain(text), getattr(sys.stdout, "encoding", None) or "utf-8")

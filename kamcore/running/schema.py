@@ -82,6 +82,14 @@ class Experiment(Documented):
     sweep: Sweep | None = None
     """Repeat the experiment for each value of one setting."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _auto_is_not_given(cls, settings: Any) -> Any:
+        """`tolerance: auto` takes back the tolerance of an earlier file or of a parent."""
+        if isinstance(settings, dict) and settings.get("tolerance") == "auto":
+            return {key: value for key, value in settings.items() if key != "tolerance"}
+        return settings
+
     @field_validator("tolerance")
     @classmethod
     def _in_reach(cls, tolerance: float) -> float:

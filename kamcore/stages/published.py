@@ -1,4 +1,4 @@
-"""The numbers of Figueras and Haro 2025, sections 4 and 5. No result is computed from them."""
+"""The numbers that Figueras and Haro 2025 print in sections 4 and 5. No result rests on them."""
 
 from collections.abc import Mapping
 from decimal import Decimal, InvalidOperation
@@ -12,10 +12,8 @@ PARAMETERS = {
 }
 
 # Ghat_0 and lambda of the first and the fourth continuation.
-FIRST_MEAN, FIRST_LAMBDA = "2.17647359010273488684", "-8.673455e-7"
-FOURTH_MEAN, FOURTH_LAMBDA = "2.17657425006565519231", "3.1e-14"
-# The paper prints no lambda on the way. This one is from a separate implementation of its method.
-EARLY_MU, EARLY_LAMBDA = 1e-4, "-1.756257e-5"
+FIRST_MEAN, FIRST_LAMBDA = "2.17647359010273488684", "-8.67345532598763273085e-7"
+FOURTH_MEAN, FOURTH_LAMBDA = "2.17657425006565519231", "3.14309229785154830993e-14"
 
 MEAN = "2.17657418883872689352084685277943"
 SUPERTORSION = [

@@ -1,44 +1,68 @@
+import re
 from copy import deepcopy
+from dataclasses import replace
+from decimal import Decimal
 
 import pytest
 
 from kamcore.reports.comparison import compare
-from kamcore.reports.summary import summarize
 from kamcore.stages.published import is_paper
 
 
-@pytest.fixture(scope="module")
-def summary(paper_run):
-    return summarize(*paper_run)
-
-
 def missed(rows):
-    return [row["quantity"] for row in rows if row["met"] is False]
+    return [row.quantity for row in rows if row.met is False]
 
 
-def test_a_coarse_torus_meets_every_published_number_but_the_error(summary):
-    rows = summary["comparison"]
-    assert missed(rows) == ["Invariance error"]
-    assert sum(row["met"] is True for row in rows) == 3 + 5 + 6 + 9
-    assert sum("Threshold" in row["quantity"] for row in rows) == 4
+def changed(record, change):
+    data = record.to_json()
+    change(data)
+    return type(record).from_json(data)
+
+
+def aiming_at(run, target):
+    refinement = changed(run.refinement, lambda data: data["levels"][-1].update(target=target))
+    return replace(run, refinement=refinement)
+
+
+def test_a_coarse_torus_meets_every_number_that_it_aimed_at(paper_summary):
+    rows = paper_summary.comparison
+    assert missed(rows) == []
+    assert sum(row.met is True for row in rows) == 2 + 5 + 6 + 9
+    assert sum("Threshold" in row.quantity for row in rows) == 4
+
+
+def test_a_loose_tolerance_is_not_held_to_the_papers_digits(paper_run, paper_summary):
+    run = replace(aiming_at(paper_run, 1e-8), decay=paper_run.decay.model_copy(update={"floor": 1}))
+    rows = compare(paper_summary.model_copy(update={"mean_G": ["2.17657419"]}), run, run.paper)
+    assert missed(rows) == [] and sum(row.met is True for row in rows) == 1 + 5 + 6
+
+
+def test_the_paper_prints_every_published_number(paper_summary, shared_data):
+    text = (shared_data.parent / "paper.tex").read_text()
+    text = re.sub(r"\s*\\cdot\s*10\^\{?(-?\d+)\}?", r"e\1", text)
+    text = re.sub(r"10\^\{(-\d+)\}", r"1e\1", text)
+    printed = set(map(Decimal, re.findall(r"-?\d+(?:\.\d+)?(?:e-?\d+)?", text)))
+    shown = {entry for row in paper_summary.comparison for entry in row.published.split(", ")}
+    assert len(shown) > 30 and [entry for entry in shown if Decimal(entry) not in printed] == []
 
 
 def test_lambda_at_the_fourth_mean_follows_from_the_slope(paper_run):
-    repeated = paper_run[1]["paper"]
+    repeated = paper_run.paper
     root, first, fourth = 2.176574188838727, 2.176473590102735, 2.176574250065655
-    slope = repeated["path"][-1]["lambda"][0] / (first - root)
-    assert repeated["fourth_lambda"] == pytest.approx(slope * (fourth - root), rel=0.1)
+    slope = repeated.path[-1].multiples[0] / (first - root)
+    assert repeated.fourth_lambda == pytest.approx(slope * (fourth - root), rel=0.1)
 
 
-def test_each_kind_of_number_can_miss_its_tolerance(paper_run, summary):
-    records = deepcopy(paper_run[1])
-    records["paper"]["path"][-1]["lambda"][0] += 2e-11
-    del records["paper"]["path"][0]
-    records["continuation"]["supertorsion"][3][0] += 0.01
-    records["norms"]["delaunay"]["norms"]["normal"] *= 1.004
-    records["decay"]["fits"][2][0] |= {"rate": None, "range": None}
-    rows = compare(summary | {"mean_G": ["2.17657418883872689363"], "error": 1e-54}, records)
-    starts = ["λ at μ₀, for the first", "λ at μ = ", "Root", "Row 4", "‖N‖", "ℓ₁ + i L₁ along ĝ₁"]
+def test_each_kind_of_number_can_miss_its_tolerance(paper_run, paper_summary):
+    run = aiming_at(paper_run, 1e-54)
+    repeated, route, norms = deepcopy((run.paper, run.continuation, run.norms))
+    repeated.path[-1].multiples[0] += 2e-11
+    route.supertorsion[3][0] += 0.01
+    norms.delaunay.norms["normal"] *= 1.004
+    decay = changed(run.decay, lambda data: data["fits"][2][0].update(rate=None, range=None))
+    summary = paper_summary.model_copy(update={"mean_G": ["2.17657418883872689363"]})
+    rows = compare(summary, replace(run, continuation=route, norms=norms, decay=decay), repeated)
+    starts = ["λ at μ₀, for the first", "Root", "Row 4", "‖N‖", "ℓ₁ + i L₁ along ĝ₁", "Invariance"]
     assert all(a.startswith(b) for a, b in zip(missed(rows), starts, strict=True))
 
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kamcore.reports.symbols import scientific, symbol
+from kamcore.reports.symbols import legible, scientific, span, symbol
 
 
 @given(st.floats(-1e300, 1e300))
@@ -17,3 +17,17 @@ def test_a_number_reads_back(value):
 
 def test_indexed_names_become_the_papers_symbols():
     assert symbol("ghat_1 + i Ghat_1 along l_12") == "ĝ₁ + i Ĝ₁ along ℓ₁₂"
+
+
+@given(st.floats(1e-6, 1e4), st.floats(1e-6, 10))
+def test_a_range_is_shown_a_little_wider_and_never_narrower(low, fraction):
+    high = low * (1 + fraction)
+    start, stop = map(float, span(low, high).split(" to "))
+    assert start <= low * (1 + 1e-15) and high * (1 - 1e-15) <= stop
+    assert stop - start <= 1.21 * (high - low)
+
+
+@given(st.text(), st.sampled_from(["ascii", "latin-1", "cp1252", "shift_jis", "utf-8"]))
+def test_any_text_can_be_printed_in_any_encoding(text, encoding):
+    shown = legible(text, encoding)
+    assert shown.encode(encoding).decode(encoding) == shown and len(shown) >= len(text)

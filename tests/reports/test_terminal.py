@@ -1,24 +1,24 @@
+import io
 import json
+import sys
 from itertools import product
 
 import pytest
 
 from kamcore.errors import InputError
-from kamcore.reports.terminal import closing_lines, outcome
+from kamcore.reports.answer import outcome
+from kamcore.reports.summary import Summary
+from kamcore.reports.terminal import closing_lines
 
 
-def summary(as_published=None, strip=None, proof=None, cross_check=True):
+def judged(summary, as_published=None, strip=None, proof=None, cross_check=True):
     holding = {"as_published": as_published, "strip": strip, "proof": proof}
-    return {
-        "error": 3e-25,
-        "grid": [20, 28],
+    return summary | {
         "verdicts": {
             name: None if holds is None else {"holds": holds, "reason": f"Reason of {name}."}
             for name, holds in holding.items()
         },
-        "cross_check": {"holds": cross_check},
-        "comparison": None,
-        "warnings": [],
+        "cross_check": summary["cross_check"] | {"holds": cross_check},
     }
 
 
@@ -28,40 +28,56 @@ def lines(folder, record):
 
 
 @pytest.mark.parametrize("holding", list(product([None, False, True], repeat=3)))
-def test_only_a_proof_that_holds_is_called_proved(holding):
-    found = outcome(summary(*holding))
+def test_only_a_proof_that_holds_is_called_proved(old_summary, holding):
+    found = outcome(Summary.from_json(judged(old_summary, *holding)))
     assert ("proved" in f"{found.title} {found.explanation}".lower()) == bool(holding[2])
-    assert found.standing == ("proved" if holding[2] else "evidence" if any(holding) else "open")
+    assert (found.standing == "proved") == bool(holding[2])
+    assert holding[2] or "not a proof" in found.explanation or "does not hold" in found.explanation
 
 
-def test_a_failed_cross_check_is_not_evidence():
-    found = outcome(summary(strip=True, cross_check=False))
+def test_a_failed_cross_check_is_not_evidence(old_summary):
+    found = outcome(Summary.from_json(judged(old_summary, strip=True, cross_check=False)))
     assert found.standing == "open" and "cross-check" in found.title
 
 
-def test_the_lines_give_the_verdict_first_and_the_report_last(tmp_path):
-    text = lines(tmp_path, summary(strip=True, proof=False) | {"warnings": ["a\x1b[2Jb"]})
-    first, *middle, last = text.splitlines()
-    assert first.startswith(f"{tmp_path.name}: Numerical evidence")
-    assert last == f"Report: {tmp_path / 'report.html'}"
-    assert [line.split("  ")[-1].strip() for line in middle] == [
-        "Invariance error 3.0e-25 on the grid 20 x 28.",
-        "Reason of strip.",
-        "Reason of proof.",
-        "a [2Jb",
-    ]
+def test_a_quick_run_gives_what_it_found_and_reads_as_a_success(paper_summary, tmp_path):
+    text = lines(tmp_path, paper_summary.to_json() | {"warnings": ["a\x1b[2Jb"]})
+    order = (
+        *("Jupiter and Saturn", "11.9109 yr", "4.021 ″/yr", "5.2156 to 5.2193 au"),
+        *("0.0283 to 0.0644", "Separation", "Warning: a [2Jb", "A torus was found"),
+        *("not a proof", "\n  kamcore run paper-proof\n", f"Report: {tmp_path / 'report.html'}"),
+    )
+    places = [text.index(words) for words in order]
+    assert places == sorted(places) and len(text.splitlines()) <= 22
+    assert not any(words in text.lower() for words in ("not met", "fail", "differ", "inclination"))
 
 
-def test_a_sweep_has_a_line_for_each_member(tmp_path):
-    rows = [{"value": "1", "outcome": "torus", "error": 1e-13}, {"value": "2", "outcome": "drift"}]
-    text = lines(tmp_path, {"parameter": "system.mass_factor", "rows": rows})
-    assert "1 of the 2 values of system.mass_factor" in text
-    assert "1  torus, invariance error 1.0e-13" in text and "2  no torus found (drift)" in text
+def test_an_inclination_is_shown_if_there_is_one(paper_summary, tmp_path):
+    record = paper_summary.to_json()
+    record["found"]["mutual_inclination_degrees"] = [1.2345, 1.2761]
+    assert "Mutual inclination  1.234 to 1.277°" in lines(tmp_path, record)
 
 
-@pytest.mark.parametrize(
-    "record", [{}, {"rows": 3}, summary() | {"error": "small"}, summary() | {"verdicts": []}]
-)
-def test_another_programs_summary_is_named(tmp_path, record):
+def test_the_answer_survives_an_ascii_terminal(paper_summary, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
+    text = lines(tmp_path, paper_summary.to_json() | {"names": ["Tondra é", "木"]})
+    assert text.isascii() and "4.021 arcsec/yr" in text and "Tondra e and \\u6728" in text
+
+
+def test_a_summary_of_the_first_release_is_still_shown(old_summary, tmp_path):
+    text = lines(tmp_path, old_summary)
+    for words in "0.08395492887", "4.1e-26", "140 x 96 x 210", "All 2 compared", "20 more digits":
+        assert words in text
+
+
+def test_what_fails_is_named(old_summary, tmp_path):
+    old_summary["comparison"][2]["met"] = False
+    text = lines(tmp_path, judged(old_summary, strip=True, proof=False))
+    for words in "1 of 2 compared values differ: Root", "Reason of proof.", "does not hold":
+        assert words in " ".join(text.split())
+
+
+@pytest.mark.parametrize("damage", [{"rows": 3}, {"error": "small"}, {"verdicts": []}, None])
+def test_another_programs_summary_is_named(old_summary, tmp_path, damage):
     with pytest.raises(InputError, match="is not a summary of kamcore"):
-        lines(tmp_path, record)
+        lines(tmp_path, damage and old_summary | damage)

@@ -12,6 +12,7 @@ from kamcore.running import sweep
 from kamcore.running import layout
 from kamcore.running import reading
 from kamcore.errors import KamcoreError
+from kamcore.reports.advice import proof_run
 
 
 def read_config():
@@ -30,6 +31,7 @@ try:
 except KamcoreError as error:
     sys.exit(f"Error in the config:\n{error}")
 
+SHIPPED = reading.parse([reading.read(workflow.source_path("../../config/config.yaml"))]).experiments
 SWEEPS = {name: each for name, each in CONFIG.experiments.items() if each.sweep}
 EXPERIMENTS = {name: each for name, each in CONFIG.experiments.items() if not each.sweep}
 SETTINGS = {
@@ -191,7 +193,7 @@ def show_results():
     for job in planned_jobs():
         for file in map(Path, job.output):
             if file.name == "summary.json":
-                print(f"\n{closing_lines(file.parent)}\n", file=sys.stderr)
+                print(f"\n{closing_lines(file.parent, sys.argv[1:])}\n", file=sys.stderr)
 
 
 def show_errors():

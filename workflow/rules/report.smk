@@ -36,6 +36,8 @@ rule summarize:
             caption="../report/figure.rst",
             category="{name}",
         ),
+    params:
+        to_prove=lambda wildcards: proof_run(wildcards.name, CONFIG.experiments, SHIPPED),
     resources:
         mem_mb=4000,
         runtime=20,

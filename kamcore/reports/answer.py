@@ -1,0 +1,90 @@
+"""What was found and how certain it is, in the words that the terminal and the page share."""
+
+from typing import Literal, NamedTuple
+
+from kamcore.reports.summary import Findings, Summary
+from kamcore.reports.symbols import rounded, span
+
+Fact = tuple[str, str]  # a label and its text
+
+
+class Outcome(NamedTuple):
+    standing: Literal["proved", "evidence", "open"]
+    title: str
+    explanation: str
+
+
+def subject(summary: Summary) -> str:
+    if summary.model != "planets":
+        return f"The torus of {getattr(summary, 'function', 'a Hamiltonian')}"
+    *others, last = summary.names
+    return f"The torus of {', '.join(others)} and {last}"
+
+
+def planet_table(found: Findings) -> tuple[list[str], list[list[str]]]:
+    """The heads of the columns, and a row for each planet."""
+    return ["", "Mean period", "Precession", "Semi-major axis", "Eccentricity"], [
+        [
+            planet.name,
+            _duration(planet.period_years, 6),
+            f"{rounded(planet.precession_arcsec_per_year, 4)} ″/yr",
+            f"{span(*planet.a_au, 4)} au",
+            span(*planet.e),
+        ]
+        for planet in found.planets
+    ]
+
+
+def facts(summary: Summary) -> list[Fact]:
+    """What was found of the system as a whole."""
+    if not (found := summary.found):
+        omega = ", ".join(f"{float(entry):.12g}" for entry in summary.frequency.omega)
+        return [("Frequencies", f"{omega} (in the model's units)")]
+    rows = [("Separation", f"{span(*found.separation_au, 4)} au")]
+    if found.inclined:
+        rows.append(("Mutual inclination", f"{span(*found.mutual_inclination_degrees)}°"))
+    rows.append(("Secular period", _duration(found.secular_period_years, 4)))
+    if found.solar_mass_assumed:
+        rows.append(("Star", "taken to have the Sun's mass"))
+    return rows
+
+
+def outcome(summary: Summary) -> Outcome:
+    """The strongest statement that the verdicts allow. Only the proof's own verdict proves."""
+    holding = {name for name, verdict in summary.verdicts.given if verdict.holds}
+    tried = summary.verdicts.proof is not None
+    unproved = "The proof was tried and does not hold." if tried else "This is not a proof."
+    if "proof" in holding:
+        return Outcome(
+            "proved",
+            "Proved: the invariant torus exists.",
+            "Every hypothesis of the KAM theorem is bounded rigorously, so there is a true torus "
+            "next to the computed one. The motion on it is quasi-periodic for all time.",
+        )
+    if summary.cross_check and not summary.cross_check.holds:
+        return Outcome(
+            "open",
+            "A torus was computed, but it fails the cross-check.",
+            "An independent integration leaves it faster than its invariance error explains.",
+        )
+    if "strip" in holding:
+        return Outcome(
+            "evidence",
+            "Numerical evidence that the invariant torus exists.",
+            "The hypotheses of the KAM theorem hold with norms that are sampled in floating point "
+            f"on a complex strip. {unproved}",
+        )
+    if holding:
+        return Outcome(
+            "evidence",
+            "Numerical evidence, by the paper's recipe only, that the invariant torus exists.",
+            "The hypotheses of the KAM theorem hold when the norms of the real torus stand in for "
+            f"those on a complex strip. {unproved}",
+        )
+    if tried:
+        return Outcome("open", "A torus was found.", unproved)
+    return Outcome("evidence", "A torus was found.", "This is numerical evidence, not a proof.")
+
+
+def _duration(years: float, digits: int) -> str:
+    return f"{rounded(years, digits)} yr" if years >= 2 else f"{rounded(years * 365.25, digits)} d"

@@ -1,0 +1,35 @@
+"""All that the stages of one experiment have made, from which its report is drawn."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from kamcore.checks.cross_check import CrossCheck
+from kamcore.checks.decay import Decay
+from kamcore.checks.norms import MeasuredNorms
+from kamcore.checks.verdicts import Verdicts
+from kamcore.proof.diophantine import CertifiedFrequency
+from kamcore.proof.record import Certificate
+from kamcore.stages.first_torus import MeanEstimate, Route
+from kamcore.stages.parameters import Parameters
+from kamcore.stages.refining import Refinement
+from kamcore.stages.repeat import Repetition
+from kamcore.torus.torus import Torus
+
+
+@dataclass(frozen=True)
+class Run:
+    """Each field is named after its file in results/NAME."""
+
+    torus: Torus
+    parameters: Parameters
+    g0: MeanEstimate
+    continuation: Route
+    frequency: CertifiedFrequency
+    refinement: Refinement
+    decay: Decay
+    cross_check: CrossCheck
+    norms: MeasuredNorms
+    verdicts: Verdicts
+    costs: dict[str, Any]
+    paper: Repetition | None = None
+    certificate: Certificate | None = None

@@ -1,0 +1,60 @@
+import shlex
+from pathlib import Path
+
+import pytest
+from snakemake.cli import get_argument_parser, parse_config
+
+from kamcore.reports.advice import advice, proof_run
+from kamcore.reports.summary import Summary
+from kamcore.running import reading
+
+DEFAULTS = reading.read(Path(__file__).parents[2] / "config" / "config.yaml")
+MINE = {
+    "experiments": {
+        "mine": {"extends": "rotors", "proof": "false", "system": {"omega": ["1", "sqrt(2)"]}},
+        "scan": {"extends": "mine", "sweep": {"parameter": "system.omega.0", "values": ["2"]}},
+    }
+}
+
+
+@pytest.fixture
+def advise(old_summary):
+    def run(name, layer, arguments=None):
+        experiments = reading.parse([DEFAULTS, layer]).experiments
+        to_prove = proof_run(name, experiments, reading.parse([DEFAULTS]).experiments)
+        return advice(Summary.from_json(old_summary | {"to_prove": to_prove}), arguments)
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("name", "proof"),
+    [("quick", "paper-proof"), ("paper", "paper-proof"), ("ephemeris", "ephemeris-proof")],
+)
+def test_a_shipped_proof_of_the_same_system_is_named(advise, name, proof):
+    words, command = advise(name, {})
+    assert command == f"kamcore run {proof}" and "--configfile" not in words
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"quick": {"system": {"mu": "5e-4"}}}, {"paper-proof": {"tolerance": "1e-9"}}],
+)
+def test_it_is_not_if_the_user_has_changed_either(advise, change):
+    assert advise("quick", {"experiments": change}).command.startswith("kamcore run quick --config")
+
+
+@pytest.mark.parametrize("name", ["mine", "scan@1"])
+def test_the_command_keeps_the_users_config_and_frees_the_tolerance(advise, name):
+    given = ["--cores", "2", "--configfile", "my file.yaml", "--config", "memory=8GB", "-k"]
+    _, _, target, *words = shlex.split(advise(name, MINE, [name, *given]).command)
+    options = get_argument_parser().parse_args(words)
+    assert target == name and options.configfile == [Path("my file.yaml")]
+    config = reading.parse([DEFAULTS, MINE, parse_config(options.config)])
+    before, after = reading.parse([DEFAULTS, MINE]).experiments[name], config.experiments[name]
+    assert config.memory == 8e9 and after.proof and after.system == before.system
+    assert "tolerance" in before.model_fields_set - after.model_fields_set
+
+
+def test_where_the_options_are_unknown_it_says_to_add_them(advise):
+    assert "--configfile" in advise("mine", MINE).words
