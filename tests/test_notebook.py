@@ -1,0 +1,22 @@
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+NOTEBOOK = Path(__file__).parents[1] / "examples" / "two_planets.ipynb"
+CHECKS = """
+assert np.ptp(from_rebound, axis=0).min() > 0.02
+assert abs(from_torus - from_rebound).max() < 5e-4
+np.testing.assert_allclose(bounds.e.T, [from_rebound.min(0), from_rebound.max(0)], atol=2e-3)
+"""
+
+
+def test_the_notebook_runs_and_agrees_with_rebound(tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
+    notebook = nbformat.read(NOTEBOOK, as_version=4)
+    notebook.cells.append(nbformat.v4.new_code_cell(CHECKS))
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 1
+    assert [output.text for output in outputs if output.get("name") == "stderr"] == []
