@@ -74,6 +74,7 @@ def eccentricities(torus: Torus, parameters: Parameters, found: Findings) -> Pla
         axes.hlines(planet.e, 0, years[-1], colour, ":", linewidth=0.9)
     axes.set(xlim=(0, years[-1]), ylim=(0, None), ylabel="eccentricity")
     axes.set_xlabel("years from the epoch" if torus.place else "years")
+    axes.xaxis.set_major_formatter("{x:,.12g}")
     names = [short(planet.name) for planet in found.planets]
     figure.legend(lines, names, loc="outside upper center", ncols=len(names))
     return Plate(
