@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks.kernels import LIMBS
 from kamcore import parallel
 from kamcore.arithmetic.limbs import round_to_limbs
-from kamcore.running.jobs import peak_bytes
+from kamcore.running.costs import peak_bytes
 from kamcore.solver.convergence import Iterate, Newton
 from kamcore.solver.residual import residual_values
 from kamcore.torus import spectrum

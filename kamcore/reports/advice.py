@@ -11,10 +11,12 @@ from kamcore.reports.summary import ProofRun, Summary
 class Settings(Protocol):
     """What is needed here of an experiment in the config."""
 
-    system: Any
-    proof: Any
-    sweep: Any
-
+    @property
+    def system(self) -> Any: ...
+    @property
+    def proof(self) -> Any: ...
+    @property
+    def sweep(self) -> Any: ...
     @property
     def model_fields_set(self) -> set[str]: ...
 

@@ -7,10 +7,8 @@ import json
 import logging
 import math
 import os
-import resource
 import shutil
 import sys
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -23,21 +21,24 @@ if TYPE_CHECKING:
 
 BASE_MB = 1000  # the interpreter, the libraries and the compiler
 ERROR = "Error: "
+OUR_LOCK = "results/_stages/"  # the lock files of our runs, and of no others, have such a line
+DISPLAY = "KAMCORE_DISPLAY"  # in the environment of `kamcore run`: "brief" or "verbose"
 log = logging.getLogger(__name__)
-_START = time.monotonic()  # a job imports this module before the numerics
 
 
 def join_runs(folder: Path) -> IO[str]:
     """Count this process as a live run while the returned file is open.
 
-    The system drops a file lock when its holder dies. So if no one holds this one, the lock files
-    in `folder` are those of a killed run, and are removed.
+    The system drops a file lock when its holder dies. So if no one holds this one, our lock files
+    in `folder` are those of a killed run, and are removed. Those of other workflows stay.
     """
     folder.mkdir(exist_ok=True)
     file = (folder / "kamcore.lock").open("a")
     with suppress(OSError):  # another run is alive, or the file system has no locks
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        shutil.rmtree(folder / "locks")
+        for lock in folder.glob("locks/*.lock"):
+            if OUR_LOCK.encode() in lock.read_bytes():
+                lock.unlink()
     with suppress(OSError):
         fcntl.flock(file, fcntl.LOCK_SH)
     return file
@@ -45,12 +46,12 @@ def join_runs(folder: Path) -> IO[str]:
 
 @contextmanager
 def alone(lock: Path) -> Iterator[None]:
-    """Wait for an earlier copy of this job, which may have outlived the run that started it."""
+    """Wait for any other job in this folder, such as one that outlived the run that started it."""
     with lock.open("a") as file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            log.info("Waiting for the same job of an earlier run to end")
+            log.info("Waiting for another job in the same folder to end")
             fcntl.flock(file, fcntl.LOCK_EX)
         except OSError:
             pass  # the file system has no locks
@@ -74,8 +75,8 @@ def whole(outputs: list[Path]) -> Iterator[list[Path]]:
 
 
 @contextmanager
-def reporting(label: str, path: Path, threads: int) -> Iterator[None]:
-    """Send progress to the terminal and to the log at `path`, and record the cost beside it.
+def reporting(label: str, path: Path) -> Iterator[None]:
+    """Send progress to the terminal and to the log at `path`.
 
     A failure that the user can act on ends the process with its message and no traceback.
     """
@@ -84,15 +85,14 @@ def reporting(label: str, path: Path, threads: int) -> Iterator[None]:
     terminal.setFormatter(logging.Formatter(f"[{label}] %(message)s"))
     package = logging.getLogger("kamcore")
     package.handlers, package.propagate = [terminal], False
+    if os.getenv(DISPLAY) == "brief":  # the command reads progress and errors from the log
+        terminal.setLevel(logging.CRITICAL)
     package.setLevel(logging.INFO)
     try:
         file = logging.FileHandler(path, "a", "utf-8")
         file.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
         package.addHandler(file)
         yield
-        seconds = round(time.monotonic() - _START, 1)
-        cost = {"seconds": seconds, "peak_bytes": peak_bytes(), "threads": threads}
-        write_json(cost, path.with_suffix(".json"))
         return
     except KamcoreError as error:
         message = str(error)
@@ -103,14 +103,9 @@ def reporting(label: str, path: Path, threads: int) -> Iterator[None]:
             raise
         message = f"The disk is full ({error.strerror}). Free space, then run the same command."
     log.error("%s%s", ERROR, message)
+    if terminal.level and not error_in(path):  # the disk had no room even for that
+        print(f"{ERROR}{message}", file=sys.stderr)
     sys.exit(1)
-
-
-def peak_bytes() -> int:
-    """The most memory that this process has held."""
-    if sys.platform == "linux":  # where getrusage would count the parent's memory too
-        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def error_in(path: Path) -> str | None:
@@ -118,20 +113,6 @@ def error_in(path: Path) -> str | None:
     text = path.read_text("utf-8", "replace") if path.is_file() else ""
     _, found, message = text.partition(f" {ERROR}")
     return f"{ERROR}{message}Log: {path}" if found else None
-
-
-def costs(folders: list[str]) -> list[dict[str, Any]]:
-    """What `reporting` recorded in these folders, in the order in which the jobs ended."""
-    rows = []
-    last = [folder for folder in folders if Path(folder).name.startswith("refine")][-1]
-    for folder in map(Path, folders):
-        level = folder.name.startswith("refine")
-        # The other jobs of an earlier level belong to an experiment that stops there.
-        pattern = "refine.json" if level and folder != Path(last) else "*.json"
-        for path in sorted(folder.glob(f"logs/{pattern}"), key=os.path.getmtime):
-            detail = folder.name.rpartition("_")[2] if path.stem == "refine" else ""
-            rows.append({"rule": path.stem, "detail": detail, **read_json(path)})
-    return rows
 
 
 def restart_folder(log_path: Path) -> Path:
@@ -173,18 +154,6 @@ def refuse_failure(path: Path) -> None:
         raise NoTorus(failure["reason"], failure["kind"])
 
 
-def publish(source: Path, copy: Path) -> None:
-    """Copy a stage's file or store, unless it stands in for a missing torus."""
-    refuse_failure(source)
-    if source.is_dir():
-        copy.mkdir()
-        for path in source.iterdir():
-            if not path.name.startswith("."):
-                publish(path, copy / path.name)
-    else:
-        shutil.copyfile(source, copy)
-
-
 def declared_mb(store: str, estimate: Callable[["Torus"], int], given: int | None) -> int:
     """The megabytes to ask the scheduler for. A job that needs more than is given refuses."""
     from kamcore.torus.store import load
@@ -196,12 +165,12 @@ def declared_mb(store: str, estimate: Callable[["Torus"], int], given: int | Non
     return min(needed, given // 10**6) if given else needed
 
 
-def checksum(path: Path) -> str | None:
-    """A hash of a file's size and its first 64 MiB; only a kernel is longer."""
-    with suppress(OSError):
-        if path.is_file():
-            with path.open("rb") as file:
-                return f"{path.stat().st_size}:{hashlib.sha256(file.read(2**26)).hexdigest()}"
+def checksum(file: str) -> str | None:
+    """The SHA-256 of a whole file. The stage that reads it will say why there is none."""
+    with suppress(OSError, RuntimeError, ValueError):
+        if (path := Path(file).expanduser()).is_file():
+            with path.open("rb") as content:
+                return hashlib.file_digest(content, "sha256").hexdigest()
     return None
 
 

@@ -1,73 +1,136 @@
-"""Where the stages of an experiment keep their files.
+"""The steps of an experiment, and where each keeps its files.
 
-A folder under results/_stages is named after the settings that its files depend on, so experiments
-that agree on those settings ask for the same files, and the work is done once:
-
-    SYSTEM/                               the parameters, the first torus, the frequency
-    SYSTEM/refine_LEVELS/                 the torus after those levels, and what is measured on it
-    SYSTEM/refine_LEVELS/check_KEY/       the verdicts
-    SYSTEM/refine_LEVELS/proof_KEY/       the certificate
+A step's folder is results/_stages/SYSTEM/RULE_KEY. The key is a hash of all that its files depend
+on: its settings, the content of the user's files, the revision of its stage, and the key of the
+step before it. So a file that exists there is up to date, and experiments share whatever they can.
 """
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 from pydantic import BaseModel
 
+from kamcore.running.jobs import checksum
 from kamcore.running.schema import Experiment
 from kamcore.solver.levels import levels
 from kamcore.stages.published import is_paper
 
 STAGES = "results/_stages"
+# A release that changes what a stage writes raises its revision. .ci/revisions.py sees to that.
+REVISIONS = {
+    rule: entry["revision"]
+    for rule, entry in json.loads(Path(__file__).with_name("revisions.json").read_bytes()).items()
+}
+OUTPUTS = {
+    "extract_parameters": ["parameters.json"],
+    "estimate_g0": ["g0.json"],
+    "continue_mu": ["first.zarr", "continuation.json"],
+    "certify_frequency": ["frequency.json"],
+    "refine": ["torus.zarr", "refinement.json"],
+    "fit_decay": ["decay.json"],
+    "measure_norms": ["norms.json"],
+    "check_constants": ["verdicts.json"],
+    "prove": ["certificate.json"],
+    "refine_and_prove": ["torus.zarr", "refinement.json", "certificate.json"],
+    "cross_check": ["cross_check.json"],
+    "repeat_paper": ["paper.json"],
+}
 
 
-def key(settings: BaseModel) -> str:
-    """A short hash of the settings, defaults included."""
-    text = json.dumps(settings.model_dump(mode="json"), sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()[:12]
+@dataclass(frozen=True)
+class Step:
+    """One job. It reads only the files of the steps that lead to it, which its key covers."""
+
+    rule: str
+    system: str  # a hash of the system's settings, which gathers its steps in one folder
+    before: "Step | None" = None
+    settings: dict[str, Any] = field(default_factory=dict)
+    checksums: dict[str, str | None] = field(default_factory=dict)
+
+    def then(self, rule: str, **settings: Any) -> "Step":
+        plain = {name: _plain(value) for name, value in settings.items()}
+        return Step(rule, self.system, self, plain)
+
+    @cached_property
+    def key(self) -> str:
+        earlier = self.before and self.before.key
+        key = digest(self.rule, REVISIONS[self.rule], self.settings, self.checksums, earlier)
+        return f"{self.detail}_{key}" if self.detail else key
+
+    @property
+    def detail(self) -> str:
+        """What tells a person the levels of refinement apart."""
+        return str(self.settings.get("target", ""))
+
+    @property
+    def folder(self) -> str:
+        return folder(self.rule, self.system, self.key)
+
+    @property
+    def lineage(self) -> list["Step"]:
+        """The steps that lead to this one, and itself."""
+        return [*self.before.lineage, self] if self.before else [self]
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "rule": self.rule,
+            "revision": REVISIONS[self.rule],
+            "settings": self.settings,
+            "sha256": self.checksums,
+            "folder": self.folder,
+        }
 
 
-def level_folder(system: str, targets: Sequence[float | str]) -> str:
-    """The folder of the torus that is refined to each of `targets` in turn."""
-    return f"{STAGES}/{system}/refine_{'_'.join(map(str, targets))}"
+def steps(experiment: Experiment, checksum: Callable[[str], str | None] = checksum) -> list[Step]:
+    """Every step of an experiment, each after those that it needs."""
+    system = experiment.system
+    checksums = {str(file): checksum(file) for file in system.input_files()}
+    settings = {"system": _plain(system)}
+    parameters = Step("extract_parameters", system_key(experiment), None, settings, checksums)
+    torus = parameters.then("estimate_g0").then("continue_mu").then("certify_frequency")
+    for target in levels(experiment.tolerance):
+        torus = torus.then("refine", target=target)
+    proof_decides = "tolerance" not in experiment.model_fields_set
+    if experiment.proof and proof_decides:
+        torus = torus.then("refine_and_prove", proof=experiment.proof)
+    norms = torus.then("measure_norms")
+    checks = [
+        torus.then("fit_decay"),
+        norms,
+        norms.then("check_constants", settings=experiment.check),
+        torus.then("cross_check"),
+    ]
+    if is_paper(system.model_dump()):
+        checks.append(parameters.then("repeat_paper"))
+    if experiment.proof and not proof_decides:
+        checks.append(torus.then("prove", proof=experiment.proof))
+    return [*torus.lineage, *checks]
 
 
-def stage_files(experiment: Experiment) -> dict[str, str]:
-    """The path of each file that results/NAME/ gets a copy of."""
-    system = f"{STAGES}/{key(experiment.system)}"
-    torus = level_folder(key(experiment.system), levels(experiment.tolerance))
-    folders = {
-        "parameters.json": system,
-        "g0.json": system,
-        "continuation.json": system,
-        "frequency.json": system,
-        "torus.zarr": torus,
-        "refinement.json": torus,
-        "decay.json": torus,
-        "norms.json": torus,
-        "verdicts.json": f"{torus}/check_{key(experiment.check)}",
-        "cross_check.json": torus,
-    }
-    if is_paper(experiment.system.model_dump()):
-        folders["paper.json"] = system
-    if isinstance(experiment.proof, BaseModel):
-        folders["certificate.json"] = f"{torus}/proof_{key(experiment.proof)}"
-    return {name: f"{folder}/{name}" for name, folder in folders.items()}
+def files(steps: Iterable[Step]) -> dict[str, str]:
+    """The path of each file that the steps write. Of several with one name, the last counts."""
+    return {name: f"{step.folder}/{name}" for step in steps for name in OUTPUTS[step.rule]}
 
 
-def folders(experiment: Experiment) -> list[str]:
-    """Every folder that the stages write to, from the first stage to the last."""
-    targets = levels(experiment.tolerance)
-    passed = [level_folder(key(experiment.system), targets[:n]) for n in range(1, len(targets))]
-    system, *later = (path.rpartition("/")[0] for path in stage_files(experiment).values())
-    return list(dict.fromkeys([system, *passed, *later]))
+def folder(rule: str, system: str = "{system}", key: str = "{key}") -> str:
+    return f"{STAGES}/{system}/{rule}_{key}"
 
 
-def users(experiments: dict[str, Experiment]) -> dict[str, list[str]]:
-    """The names of the experiments that use each folder."""
-    names: dict[str, list[str]] = {}
-    for name, experiment in experiments.items():
-        for folder in folders(experiment):
-            names.setdefault(folder, []).append(name)
-    return names
+def system_key(experiment: Experiment) -> str:
+    return digest(_plain(experiment.system))
+
+
+def digest(*content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:12]
+
+
+def _plain(value: Any) -> Any:
+    """Defaults are left out, so that a release which adds a setting changes no key."""
+    if isinstance(value, BaseModel):
+        return value.model_dump(mode="json", exclude_defaults=True)
+    return value

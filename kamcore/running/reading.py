@@ -1,6 +1,8 @@
 """Read config files with every digit kept, merge them, and say what is wrong with them."""
 
 import difflib
+import glob
+import os
 import re
 from collections.abc import Iterable, Sequence
 from copy import deepcopy
@@ -13,6 +15,7 @@ from pydantic import BaseModel, ValidationError
 
 from kamcore.errors import InputError
 from kamcore.running.schema import Config, Experiment
+from kamcore.sources.system_settings import ExplicitSettings
 from kamcore.text import read_text
 
 Tree = dict[str, Any]
@@ -21,6 +24,7 @@ Model = TypeVar("Model", bound=BaseModel)
 LOCAL_FILE = Path("kamcore.yaml")  # read without being named, if the working folder has it
 MAX_VALUES = 100_000  # in one config, after YAML's aliases are expanded
 MAX_DEPTH = 20
+PATH_KEYS = {"file", "files", "function"}  # of a system
 
 
 class _TextLoader(yaml.SafeLoader):
@@ -52,7 +56,14 @@ def read(path: Path | str) -> Tree:
         raise InputError(f"{path} cannot be read as YAML: {error}") from None
     if not isinstance(tree, dict | None):
         raise InputError(f"{path} must hold `key: value` lines, such as `experiments:`.")
+    _find_files(tree or {}, Path(path).parent)
     return tree or {}
+
+
+def load(defaults: Path | str, files: Iterable[Path], options: Tree) -> Config:
+    """The config of a run: the defaults, the working folder's file, those named, then --config."""
+    local = [LOCAL_FILE] if LOCAL_FILE.exists() else []
+    return parse([read(defaults), *map(read, [*local, *files]), options])
 
 
 def parse(layers: Iterable[Tree]) -> Config:
@@ -104,18 +115,63 @@ def merge(base: Any, change: Any) -> Any:
     return base | {key: merge(base.get(key), value) for key, value in change.items()}
 
 
+def _find_files(tree: Tree, folder: Path) -> None:
+    """Point the paths that lead nowhere from the working folder to the config's own folder."""
+
+    def sections(node: Any, *names: str) -> list[tuple[Tree, str]]:
+        keys = node if isinstance(node, dict) else ()
+        return [(node, key) for key in keys if not names or str(key).lower() in names]
+
+    def children(nodes: list[Any], *names: str) -> list[Any]:
+        return [parent[key] for node in nodes for parent, key in sections(node, *names)]
+
+    experiments = children(children([tree], "experiments"))
+    for system in children(experiments, "system"):
+        for _, key in sections(system, *PATH_KEYS):
+            system[key] = _beside(system[key], folder)
+    for sweep in children(experiments, "sweep"):
+        if PATH_KEYS & set(str(children([sweep], "parameter")).strip("[']").split(".")):
+            for _, key in sections(sweep, "values"):
+                sweep[key] = _beside(sweep[key], folder)
+
+
+def _beside(value: Any, folder: Path) -> Any:
+    if isinstance(value, list):
+        return [_beside(entry, folder) if isinstance(entry, str) else entry for entry in value]
+    if not isinstance(value, str) or "\0" in value:
+        return value
+    name = re.sub(r"(?<=\.py):\w+$", "", value)  # of "model.py:hamiltonian"
+
+    def is_in(place: Path) -> bool:
+        matches = glob.glob(name, root_dir=place)  # noqa: PTH207 (Path.glob refuses some patterns)
+        return os.path.lexists(place / name) or bool(matches)
+
+    if is_in(Path()) or not is_in(folder):
+        return value
+    # Relative, so that the keys stay as they are when both folders are moved together.
+    return str(Path(os.path.relpath(folder.resolve()), value))
+
+
 def _inherit(given: Tree, lineage: list[str]) -> Any:
     """The settings of the last experiment of `lineage`, with those that it extends filled in."""
     own = given[lineage[-1]]
     parent = own.get("extends") if isinstance(own, dict) else None
     if not isinstance(parent, str):
-        paper = given.get("paper")
+        paper = None if _needs_a_source(own) else given.get("paper")
         return merge({"system": paper.get("system")} if isinstance(paper, dict) else {}, own)
     require(parent, given)
     if parent in lineage or len(lineage) > MAX_DEPTH:
         chain = " extends ".join([*lineage, parent])
         raise InputError(f"{chain}: a circle, or a chain longer than {MAX_DEPTH}.")
     return merge(_inherit(given, [*lineage, parent]), own)
+
+
+def _needs_a_source(experiment: Any) -> bool:
+    """Whether a system has keys that are not those of the paper's, nor misspellings of them."""
+    system = experiment.get("system") if isinstance(experiment, dict) else None
+    known = list(ExplicitSettings.model_fields)
+    keys = system if isinstance(system, dict) else ()
+    return any(not difflib.get_close_matches(key, known, 1, cutoff=0.8) for key in keys)
 
 
 def _assign(experiment: Tree, parameter: str, value: str) -> Tree:
@@ -180,12 +236,19 @@ def _validate(model: type[Model], tree: Tree, *prefix: str) -> Model:
             if error["type"] == "extra_forbidden":
                 known = _keys(schema, place[:-1], schema["$defs"])
                 problem = f"unknown key. {_suggest(str(place[-1]), known)}"
+            elif error["type"] == "union_tag_not_found":
+                problem = f"`source` is missing. Add one of: {', '.join(_sources(schema))}."
             elif isinstance(error["input"], str) and error["input"] not in problem:
                 problem += f" (got {error['input'][:80]!r})."
             where = ".".join(map(str, (*prefix, *place)))
             where = re.sub(r"(?<=\.system)\.[a-z]+|\.\w+Settings", "", where)  # names of branches
             lines.setdefault((place[2:] or place, problem), f"{where}: {problem}")
         raise InputError("\n".join(lines.values())) from None
+
+
+def _sources(schema: Tree) -> list[str]:
+    experiment = schema["$defs"].get("Experiment", schema)
+    return list(experiment["properties"]["system"]["discriminator"]["mapping"])
 
 
 def _keys(node: Tree, path: Sequence[str | int], definitions: Tree) -> list[str]:

@@ -74,7 +74,7 @@ class Experiment(Documented):
     system: SystemSettings = Field(default=None)  # type: ignore[assignment]
     """Where the parameters come from. The default is the system of the experiment `paper`."""
     tolerance: float = 1e-12
-    """The largest invariance error to accept."""
+    """The largest invariance error to accept. Left out with `proof` on: what the proof needs."""
     check: CheckSettings = CheckSettings()
     """The numerical check of the KAM theorem."""
     proof: ProofSettings | bool = False

@@ -7,29 +7,41 @@ from typing import Any
 
 from kamcore.running import layout
 from kamcore.running.jobs import read_json
+from kamcore.running.layout import Step
 from kamcore.running.schema import Experiment
 
+RECORDS = ("refinement", "decay", "certificate", "verdicts")
 VERDICTS = ("as_published", "strip", "proof")
 COLUMNS = ("member", "value", "outcome", "error", "grid", "strip_width", *VERDICTS, "reason")
 
 
-def files(member: Experiment) -> dict[str, str]:
+def needed(steps: list[Step], member: Experiment) -> list[Step]:
+    """Those of a member's steps that its row takes."""
+    idle = {"cross_check", "repeat_paper", *["check_constants"] * (not member.check.verdicts)}
+    last = [step for step in steps if step.rule not in {*idle, "measure_norms"}]
+    return list({step.key: step for end in last for step in end.lineage}.values())
+
+
+def files(steps: list[Step]) -> dict[str, str]:
     """The records that a member's row is made from."""
-    wanted = ["refinement", "decay", "certificate", *["verdicts"] * bool(member.check.verdicts)]
-    paths = {Path(name).stem: path for name, path in layout.stage_files(member).items()}
-    return {stem: paths[stem] for stem in wanted if stem in paths}
+    paths = {Path(name).stem: path for name, path in layout.files(steps).items()}
+    return {stem: paths[stem] for stem in RECORDS if stem in paths}
+
+
+def rows(members: dict[str, dict[str, Any]]) -> list[dict[str, Any]]:
+    return [_row(name, **member) for name, member in members.items()]
 
 
 def tabulate_sweep(
     parameter: str, members: dict[str, dict[str, Any]], output: dict[str, Path]
 ) -> dict[str, Any]:
     """Write the CSV table, and return its rows."""
-    rows = [_row(name, **member) for name, member in members.items()]
+    table = rows(members)
     with output["table"].open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(_cell(parameter if name == "value" else name) for name in COLUMNS)
-        writer.writerows([_cell(row[name]) for name in COLUMNS] for row in rows)
-    return {"parameter": parameter, "rows": rows}
+        writer.writerows([_cell(row[name]) for name in COLUMNS] for row in table)
+    return {"parameter": parameter, "rows": table}
 
 
 def _row(name: str, value: str, files: dict[str, str]) -> dict[str, Any]:

@@ -1,3 +1,4 @@
+import hashlib
 import threading
 
 import pytest
@@ -5,14 +6,23 @@ import pytest
 from kamcore.running import jobs
 
 
-def test_locks_are_cleared_only_when_no_run_is_alive(tmp_path):
-    locks = tmp_path / "locks"
+def test_only_our_locks_are_cleared_and_only_when_no_run_is_alive(tmp_path):
+    (tmp_path / "locks").mkdir()
+    ours, theirs = tmp_path / "locks/0.output.lock", tmp_path / "locks/1.input.lock"
     with jobs.join_runs(tmp_path):
-        locks.mkdir()
+        ours.write_text(f"{jobs.OUR_LOCK}\nresults/quick/summary.json\n")
+        theirs.write_text("results/quick/summary.json\n")
         with jobs.join_runs(tmp_path):
-            assert locks.exists()
+            assert ours.exists()
     with jobs.join_runs(tmp_path):
-        assert not locks.exists()
+        assert not ours.exists() and theirs.exists()
+
+
+def test_a_checksum_reaches_the_end_of_a_long_file(tmp_path):
+    content = bytes(2**26) + b"end"
+    (tmp_path / "kernel").write_bytes(content)
+    assert jobs.checksum(str(tmp_path / "kernel")) == hashlib.sha256(content).hexdigest()
+    assert jobs.checksum(str(tmp_path / "absent")) is jobs.checksum(str(tmp_path)) is None
 
 
 def test_a_job_waits_for_its_earlier_copy(tmp_path):

@@ -1,11 +1,14 @@
+import json
 import re
 import shutil
 import subprocess
 import sys
+import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
+from hatchling.builders.wheel import WheelBuilder
 
 SNAKEFILE = Path(__file__).parents[2] / "Snakefile"
 MODEL = """
@@ -47,8 +50,16 @@ class Folder:
     def run(self, *options, fails=False, **popen):
         return self.call(self.command(*options), fails, **popen)
 
-    def kamcore(self, *options, fails=False):
-        return self.call([sys.executable, "-m", "kamcore", *options], fails)
+    def kamcore(self, *options, fails=False, **popen):
+        return self.call([sys.executable, "-m", "kamcore", *options], fails, **popen)
+
+    def read(self, file):
+        return json.loads((self.path / "results" / file).read_text())
+
+    def edit(self, pattern, old, new):
+        (path,) = self.path.glob(pattern)
+        assert old in path.read_text()
+        path.write_text(path.read_text().replace(old, new))
 
     def call(self, command, fails=False, **popen):
         streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
@@ -56,9 +67,9 @@ class Folder:
         assert bool(done.returncode) == fails and "Traceback" not in done.stdout, done.stdout
         return done.stdout
 
-    def plan(self, *options):
+    def plan(self, *options, **popen):
         """How many jobs of each rule a run would start."""
-        rows = re.findall(r"^(\w+) +(\d+)$", self.run(*options, "--dry-run"), re.M)
+        rows = re.findall(r"^(\w+) +(\d+)$", self.run(*options, "--dry-run", **popen), re.M)
         return {rule: int(count) for rule, count in rows if rule not in ("total", "all")}
 
 
@@ -76,5 +87,14 @@ def first_run(tmp_path_factory):
 
 @pytest.fixture
 def finished(first_run, tmp_path):
-    """A copy of that folder, to change."""
-    return Folder(shutil.copytree(first_run[0].path, tmp_path / "copy"))
+    """A copy of that folder, to change. Like `cp -r`, it keeps no dates."""
+    return Folder(shutil.copytree(first_run[0].path, tmp_path / "copy", copy_function=shutil.copy))
+
+
+@pytest.fixture(scope="session")
+def installed(tmp_path_factory):
+    """A freshly installed wheel, as a folder for PYTHONPATH."""
+    site = tmp_path_factory.mktemp("site packages")
+    (wheel,) = WheelBuilder(str(SNAKEFILE.parent)).build(directory=str(site), versions=["standard"])
+    zipfile.ZipFile(wheel).extractall(site)
+    return site

@@ -1,45 +1,53 @@
 import json
 import os
+import shutil
 import sys
 import tomllib
 import zipfile
 from pathlib import Path
 
 import yaml
-from hatchling.builders.wheel import WheelBuilder
 
 ROOT = Path(__file__).parents[2]
 
 
-def test_a_wheel_carries_the_workflow_and_the_config(empty, tmp_path_factory):
-    site = tmp_path_factory.mktemp("site")
-    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(site), versions=["standard"])
-    zipfile.ZipFile(wheel).extractall(site)
-    command, env = [sys.executable, "-m", "kamcore"], os.environ | {"PYTHONPATH": str(site)}
+def test_a_wheel_carries_the_workflow_and_the_config(empty, installed):
+    command, env = [sys.executable, "-m", "kamcore"], os.environ | {"PYTHONPATH": str(installed)}
     assert "exists already" in empty.call([*command, "init"], fails=True, env=env)
     (empty.path / "kamcore.yaml").unlink()
     empty.call([*command, "init"], env=env)
     plan = empty.call([*command, "run", "--dry-run"], env=env)
-    assert "results/mine/summary.json" in plan and f"{site}/kamcore/bundled/workflow" in plan
+    assert "results/mine/summary.json" in plan and f"{installed}/kamcore/bundled/workflow" in plan
 
 
-def test_the_workflow_is_a_module(empty):
-    (empty.path / "Snakefile").write_text(f"""
+def test_the_workflow_is_a_module_whose_user_keeps_snakemakes_own_triggers(finished):
+    (finished.path / "Snakefile").write_text(f"""
 module tori:
     snakefile: {str(ROOT / "workflow/Snakefile")!r}
-    config: {{"experiments": {{"mine": {{"extends": "rotors", "tolerance": "1e-13"}}}}}}
+    config: {{"experiments": {{"mine": {{"extends": "small", "tolerance": "1e-13"}}}}}}
 
 use rule * from tori as tori_*
+
+rule mine:
+    input: "results/mine/refinement.json"
+    output: "levels.json"
+    shell: "cp {{input}} {{output}}"
 """)
-    empty.call([sys.executable, "-m", "snakemake", "-c2", "results/mine/summary.json", "-n"])
-    empty.call([sys.executable, "-m", "snakemake", "-c2", "results/mine/refinement.json"])
-    levels = json.loads((empty.path / "results/mine/refinement.json").read_text())["levels"]
+    command = [sys.executable, "-m", "snakemake", "-c2"]
+    assert "tori_summarize" in finished.call([*command, "results/mine/summary.json", "-n"])
+    assert "tori_continue_mu" not in finished.call([*command, "mine"])
+    levels = json.loads((finished.path / "levels.json").read_text())["levels"]
     assert levels[-1]["error"] <= levels[-1]["target"] == 1e-13
+    shutil.rmtree(finished.path / ".snakemake")
+    os.utime(finished.path / "levels.json", (1e9, 1e9))
+    plan = finished.call([*command, "mine", "-n"])
+    assert "rule mine:" in plan and "rule tori_" not in plan
 
 
 def test_snakemake_makes_its_report(finished):
-    finished.run("--report", "all.html")
-    assert "measure_norms" in (finished.path / "all.html").read_text()
+    finished.run("--report", "report.zip")
+    archive = zipfile.ZipFile(finished.path / "report.zip")
+    assert b"measure_norms" in archive.read("report/report.html")
 
 
 def test_the_conda_environment_lists_the_dependencies():

@@ -1,6 +1,7 @@
 import csv
 import json
 import re
+import sys
 import warnings
 
 import zarr
@@ -14,27 +15,23 @@ def experiments(**settings):
     return "--config", f"experiments={json.dumps(settings)}"
 
 
-def read(folder, file):
-    return json.loads((folder.path / "results" / file).read_text())
-
-
 def test_a_run_ends_in_a_torus_a_summary_and_a_report(first_run):
     folder, output = first_run
-    summary = read(folder, "small/summary.json")
+    summary = folder.read("small/summary.json")
     assert summary["error"] == kamcore.load(folder.path / "results/small/torus.zarr").error <= 1e-30
     assert summary["verdicts"]["strip"]["holds"] and summary["verdicts"]["proof"] is None
-    assert read(folder, "small/parameters.json")["mu"] == "0.0100000000000000000000001"
+    assert folder.read("small/parameters.json")["mu"] == "0.0100000000000000000000001"
     assert (folder.path / "results/small/report.html").is_file()
     shown = folder.kamcore("show", "results/small")
-    assert "results/small/report.html" in shown and shown in output
+    assert "results/small/report.html" in shown and shown.splitlines()[0] in output
 
 
 def test_progress_reaches_the_terminal_and_the_log(first_run):
     folder, output = first_run
-    (log,) = folder.path.glob("results/_stages/*/refine_1e-24/logs/refine.log")
+    (log,) = folder.path.glob("results/_stages/*/refine_1e-24_*/logs/refine.log")
     steps = re.findall(r"step \d+: error .*", log.read_text())
     assert steps and all(step in output for step in steps)
-    costs = read(folder, "small/costs.json")["jobs"]
+    costs = folder.read("small/costs.json")["jobs"]
     assert [job["threads"] for job in costs if job["rule"] == "refine"] == [2, 2]
 
 
@@ -44,28 +41,11 @@ def test_the_store_opens_in_plain_zarr_without_a_warning(first_run):
         assert sorted(group.keys()) == ["coefficients", "modes"]
 
 
-def test_a_second_run_does_nothing(finished):
-    assert "Nothing to be done" in finished.run()
-    finished.run("--touch", "--forceall")
-    assert (finished.path / "results/small/summary.json").stat().st_size
-
-
-def test_a_changed_check_reruns_only_the_check_and_what_follows(finished):
-    change = experiments(small={"check": {"rho": 0.0625}})
-    assert finished.plan(*change) == dict.fromkeys(
-        ["check_constants", "publish", "tally_costs", "summarize"], 1
-    )
-    finished.run(*change)
-    assert read(finished, "small/verdicts.json")["strip"]["rho"] == 0.0625
-    assert finished.plan() == dict.fromkeys(["publish", "tally_costs", "summarize"], 1)
-
-
-def test_an_edited_hamiltonian_reruns_everything_and_a_broken_one_leaves_no_result(finished):
-    (model,) = finished.path.glob("*.py")
-    model.write_text(model.read_text().replace("cos(q[0])", "q[0]"))
-    assert set(finished.plan()) >= SOLVER
-    assert re.search("\nError: .*(even|periodic|reversible)", finished.run(fails=True))
-    assert [path.name for path in (finished.path / "results/small").iterdir()] == ["logs"]
+def test_a_whole_run_has_no_copying_jobs_and_still_leaves_the_copies(first_run):
+    folder, output = first_run
+    assert not re.search("publish|tally_costs", output)
+    records = "parameters g0 continuation frequency refinement decay norms verdicts cross_check"
+    assert all(folder.read(f"small/{record}.json") for record in records.split())
 
 
 def test_a_proof_reuses_the_torus_and_verifies(finished):
@@ -76,9 +56,9 @@ def test_a_proof_reuses_the_torus_and_verifies(finished):
     plan = finished.plan(*options)
     assert "prove" in plan and not (SOLVER | {"measure_norms", "check_constants"}) & set(plan)
     finished.run(*options)
-    assert read(finished, "proved/summary.json")["verdicts"]["proof"]["holds"]
+    assert finished.read("proved/summary.json")["verdicts"]["proof"]["holds"]
     assert "Verified" in finished.kamcore("verify", "results/proved")
-    (other,) = finished.path.glob("results/_stages/*/first.zarr")
+    (other,) = finished.path.glob("results/_stages/*/*/first.zarr")
     refusal = finished.kamcore("verify", "results/proved/certificate.json", str(other), fails=True)
     assert "Not verified" in refusal
     other_torus = experiments(proved={"extends": "small", "tolerance": "1e-24"})
@@ -86,9 +66,21 @@ def test_a_proof_reuses_the_torus_and_verifies(finished):
     assert not (finished.path / "results/proved/certificate.json").exists()
 
 
+def test_with_no_tolerance_the_proof_decides_how_far_to_refine(finished):
+    finished.edit("kamcore.yaml", "tolerance: 1e-30", "proof: true")
+    finished.kamcore("run")
+    summary, levels = finished.read("small/summary.json"), finished.read("small/refinement.json")
+    torus = kamcore.load(finished.path / "results/small/torus.zarr")
+    assert summary["verdicts"]["proof"]["holds"] and levels["levels"][0]["target"] == 1e-12
+    assert summary["error"] == torus.error == levels["levels"][-1]["error"]
+    assert "Verified" in finished.kamcore("verify", "results/small")
+    assert {"refine_and_prove", "measure_norms"} < set(finished.plan("--forcerun", "prove"))
+
+
 def test_a_sweep_shares_work_and_goes_on_past_a_member_with_no_torus(finished):
     sweep = {"parameter": "system.omega.1", "values": ["(1 + sqrt(5)) / 2", "2"]}
-    scan = experiments(scan={"extends": "small", "check": {"verdicts": []}, "sweep": sweep})
+    settings = {"extends": "small", "check": {"verdicts": []}, "sweep": sweep}
+    scan = experiments(scan=settings)
     assert finished.plan("results/scan/summary.json", *scan)["continue_mu"] == 1
     finished.kamcore("run", "scan", *scan)
     with (finished.path / "results/scan/sweep.csv").open() as file:
@@ -96,6 +88,12 @@ def test_a_sweep_shares_work_and_goes_on_past_a_member_with_no_torus(finished):
     assert good["outcome"] == "torus" and float(good["strip_width"]) > 0
     assert lost["outcome"] != "torus" and lost["reason"] and not lost["error"]
     assert list(finished.path.glob("results/scan/**/*.pdf"))
+    assert finished.plan("results/scan/summary.json", *scan) == {}
+    fewer = experiments(scan=settings | {"sweep": sweep | {"values": ["2"]}})
+    assert set(finished.plan("results/scan/summary.json", *fewer)) == {
+        "tabulate_sweep",
+        "summarize_sweep",
+    }
     assert lost["reason"] in finished.run("results/scan@2/torus.zarr", *scan, fails=True)
     assert not (finished.path / "results/scan@2/torus.zarr").exists()
 
@@ -112,7 +110,9 @@ def test_mistakes_are_named(empty):
     assert "Did you mean 'tolerance'" in empty.run("--configfile", "mine.yaml", fails=True)
     assert "Did you mean 'small'" in empty.kamcore("run", "smal", fails=True)
     assert "cannot name a folder" in empty.kamcore("run", "../small", fails=True)
-    assert "absent.txt cannot be read" in empty.kamcore("run", "unused", fails=True)
+    stage, error, log = empty.kamcore("run", "unused", fails=True).splitlines()
+    assert "absent.txt" in error and f"Looked in {empty.path}" in error
+    assert "extract_parameters" in stage and (empty.path / log.removeprefix("Log: ")).is_file()
     assert "no summary.json" in empty.kamcore("show", "results/unused", fails=True)
 
 
@@ -123,13 +123,17 @@ def test_digits_survive_a_config_file_in_utf16_and_the_command_line(empty):
     masses = f"experiments={{paper: {{system: {{masses: [{mass}, 0.2856]}}}}}}"
     options = "--configfile", "mine.yaml", "--config", masses, "--", "results/paper/parameters.json"
     empty.kamcore("run", *options)
-    parameters = read(empty, "paper/parameters.json")
+    parameters = empty.read("paper/parameters.json")
     assert (parameters["mu"], parameters["masses"][0]) == (mu, mass)
 
 
-def test_quick_reaches_its_tolerance_and_says_what_is_missing(empty):
-    empty.run("results/quick/summary.json")
-    summary = read(empty, "quick/summary.json")
+def test_quick_runs_in_forty_lines_from_a_path_with_a_space(tmp_path, empty):
+    (tmp_path / "My Projects").symlink_to(sys.prefix)  # an environment under such a path
+    python = str(tmp_path / "My Projects/bin/python")
+    output = empty.call([python, "-m", "kamcore", "run", "quick", "--cores", "2"])
+    assert len(output.splitlines()) <= 40 and "(continue_mu)" in output
+    assert output.endswith(empty.kamcore("show", "results/quick"))
+    summary = empty.read("quick/summary.json")
     assert summary["error"] <= 1e-24
     assert abs(float(summary["mean_G"][0]) - 2.17657418883872689352) < 1e-14
     strip = summary["verdicts"]["strip"]

@@ -14,12 +14,12 @@ dependencies:
       - numba>=0.61
       - numpy>=2.0
       - psutil>=6
-      - pydantic>=2.8
+      - pydantic>=2.11
       - pyfftw>=0.15
       - pygments>=2.15
       - python-flint>=0.8
       - pyyaml>=6
-      - rebound>=4.4
+      - rebound>=5
       - scipy>=1.14
       - skyfield-data>=6
       - snakemake>=9.27,<10

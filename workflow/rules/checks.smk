@@ -4,17 +4,19 @@
 rule fit_decay:
     """The exponential decay of the Fourier coefficients."""
     input:
-        torus=f"{LEVEL}/torus.zarr",
+        torus=earlier("torus.zarr"),
     output:
-        decay=f"{LEVEL}/decay.json",
-    threads: ALL_CORES
+        decay=file_of("fit_decay", "decay.json"),
+    params:
+        step=facts,
+    threads: ENGINE.cores
     resources:
         mem_mb=4000,
         runtime=30,
     log:
-        f"{LEVEL}/logs/fit_decay.log",
+        log_of("fit_decay"),
     benchmark:
-        f"{LEVEL}/logs/fit_decay.tsv"
+        benchmark_of("fit_decay")
     conda:
         "../envs/kamcore.yaml"
     script:
@@ -24,17 +26,19 @@ rule fit_decay:
 rule measure_norms:
     """The norms that the theorem takes, in floating point, on the real torus and on strips."""
     input:
-        torus=f"{LEVEL}/torus.zarr",
+        torus=earlier("torus.zarr"),
     output:
-        norms=f"{LEVEL}/norms.json",
-    threads: ALL_CORES
+        norms=file_of("measure_norms", "norms.json"),
+    params:
+        step=facts,
+    threads: ENGINE.cores
     resources:
         mem_mb=6000,
         runtime=60,
     log:
-        f"{LEVEL}/logs/measure_norms.log",
+        log_of("measure_norms"),
     benchmark:
-        f"{LEVEL}/logs/measure_norms.tsv"
+        benchmark_of("measure_norms")
     conda:
         "../envs/kamcore.yaml"
     script:
@@ -44,18 +48,19 @@ rule measure_norms:
 rule check_constants:
     """The Iterative Lemma and the theorem, in interval arithmetic, from those norms."""
     input:
-        norms=f"{LEVEL}/norms.json",
+        norms=earlier("norms.json"),
     output:
-        verdicts=f"{CHECK}/verdicts.json",
+        verdicts=file_of("check_constants", "verdicts.json"),
     params:
-        check=settings("check"),
+        step=facts,
+        settings=setting("settings"),
     resources:
         mem_mb=jobs.BASE_MB,
         runtime=10,
     log:
-        f"{CHECK}/logs/check_constants.log",
+        log_of("check_constants"),
     benchmark:
-        f"{CHECK}/logs/check_constants.tsv"
+        benchmark_of("check_constants")
     conda:
         "../envs/kamcore.yaml"
     script:
@@ -65,40 +70,68 @@ rule check_constants:
 rule prove:
     """The theorem with every input enclosed: a certificate that `kamcore verify` checks again."""
     input:
-        torus=f"{LEVEL}/torus.zarr",
-        norms=f"{LEVEL}/norms.json",  # only to guide the search for a strip
+        torus=earlier("torus.zarr"),
     output:
-        certificate=f"{PROOF}/certificate.json",
+        certificate=file_of("prove", "certificate.json"),
     params:
-        proof=settings("proof"),
-    threads: ALL_CORES
+        step=facts,
+        proof=setting("proof"),
+    threads: ENGINE.cores
     resources:
         mem_mb=declared_mb(proof_bytes),
         runtime=240,
     log:
-        f"{PROOF}/logs/prove.log",
+        log_of("prove"),
     benchmark:
-        f"{PROOF}/logs/prove.tsv"
+        benchmark_of("prove")
     conda:
         "../envs/kamcore.yaml"
     script:
         "../scripts/prove.py"
 
 
+rule refine_and_prove:
+    """With no tolerance given: refinement as far as the proof needs, and the certificate."""
+    input:
+        unpack(level_to_prove),
+        frequency=earlier("frequency.json"),
+    output:
+        torus=directory(file_of("refine_and_prove", "torus.zarr")),
+        refinement=file_of("refine_and_prove", "refinement.json"),
+        certificate=file_of("refine_and_prove", "certificate.json"),
+    params:
+        step=facts,
+        proof=setting("proof"),
+    threads: ENGINE.cores
+    resources:
+        mem_mb=allowed_mb(16000),  # the digits are not known beforehand
+        runtime=360,
+    log:
+        log_of("refine_and_prove"),
+    benchmark:
+        benchmark_of("refine_and_prove")
+    conda:
+        "../envs/kamcore.yaml"
+    script:
+        "../scripts/refine_and_prove.py"
+
+
 rule cross_check:
     """The point of the torus nearest to the system's state, followed by an N-body integrator."""
     input:
-        torus=f"{LEVEL}/torus.zarr",
-        parameters=f"{SYSTEM}/parameters.json",
+        torus=earlier("torus.zarr"),
+        parameters=earlier("parameters.json"),
     output:
-        cross_check=f"{LEVEL}/cross_check.json",
+        cross_check=file_of("cross_check", "cross_check.json"),
+    params:
+        step=facts,
     resources:
         mem_mb=2000,
         runtime=30,
     log:
-        f"{LEVEL}/logs/cross_check.log",
+        log_of("cross_check"),
     benchmark:
-        f"{LEVEL}/logs/cross_check.tsv"
+        benchmark_of("cross_check")
     conda:
         "../envs/kamcore.yaml"
     script:

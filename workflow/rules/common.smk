@@ -1,29 +1,24 @@
 # The config, the functions that the rules call, and what happens before and after a run.
 
-import json
 import os
 import re
-import shutil
 import sys
 from pathlib import Path
 
-from kamcore.running import jobs
-from kamcore.running import sweep
-from kamcore.running import layout
-from kamcore.running import reading
 from kamcore.errors import KamcoreError
-from kamcore.reports.advice import proof_run
+from kamcore.running import jobs, layout, reading, results
+from kamcore.running.engine import Engine
+from kamcore.running.planning import Plan
+
+ENGINE = Engine(workflow)
+DEFAULTS = workflow.source_path("../../config/config.yaml")
 
 
 def read_config():
     """Snakemake has rounded the numbers in its `config`, so read its files again as text."""
-    layers = [reading.read(workflow.source_path("../../config/config.yaml"))]
-    if reading.LOCAL_FILE.exists():
-        layers.append(reading.read(reading.LOCAL_FILE))
-    if not workflow.modifier.is_main_snakefile():  # used as a module
-        return reading.parse([*layers, config])
-    layers += map(reading.read, workflow.overwrite_configfiles)
-    return reading.parse([*layers, dict(workflow.config_settings.config)])
+    if ENGINE.is_module:
+        return reading.load(DEFAULTS, [], config)
+    return reading.load(DEFAULTS, ENGINE.config_files, ENGINE.config_options)
 
 
 try:
@@ -31,84 +26,85 @@ try:
 except KamcoreError as error:
     sys.exit(f"Error in the config:\n{error}")
 
-SHIPPED = reading.parse([reading.read(workflow.source_path("../../config/config.yaml"))]).experiments
-SWEEPS = {name: each for name, each in CONFIG.experiments.items() if each.sweep}
-EXPERIMENTS = {name: each for name, each in CONFIG.experiments.items() if not each.sweep}
-SETTINGS = {
-    layout.key(section): section
-    for each in EXPERIMENTS.values()
-    for section in (each.system, each.check, each.proof)
-    if section
+PLAN = Plan(CONFIG, shipped=reading.parse([reading.read(DEFAULTS)]))
+MEMORY = CONFIG.memory or (ENGINE.mem_mb and ENGINE.mem_mb * 10**6)  # None: the machine's
+
+# What every job is told (kamcore/running/execution.py).
+config = config | {
+    "job": {
+        "memory": MEMORY and int(MEMORY),
+        "config_folders": [str(file.resolve().parent) for file in ENGINE.config_files],
+    }
 }
-ALL_CORES = workflow.global_resources.get("_cores").value or 1
-GIVEN_MB = workflow.global_resources.get("mem_mb").value
-MEMORY = CONFIG.memory or (GIVEN_MB and GIVEN_MB * 10**6)  # in bytes; None leaves it to the machine
-
-SYSTEM = f"{layout.STAGES}/{{system}}"
-LEVEL = layout.level_folder("{system}", ["{levels}"])
-CHECK = f"{LEVEL}/check_{{check}}"
-PROOF = f"{LEVEL}/proof_{{proof}}"
-
-RECORDS = "|".join(
-    sorted({Path(file).stem for each in EXPERIMENTS.values() for file in layout.stage_files(each)})
-)
-
-# What every job is told (scripts/job.py).
-config = config | {"job": {"memory": MEMORY and int(MEMORY), "users": layout.users(EXPERIMENTS)}}
-
-if workflow.is_main_process:
-    RUN_LOCK = jobs.join_runs(Path(".snakemake"))
 
 
 wildcard_constraints:
-    name="|".join(map(re.escape, EXPERIMENTS)) or "(?!)",
-    sweep="|".join(map(re.escape, SWEEPS)) or "(?!)",
-    system="|".join(SETTINGS),
-    check="|".join(SETTINGS),
-    proof="|".join(SETTINGS),
-    levels="[-0-9e._]+",
+    name="|".join(map(re.escape, PLAN.experiments)) or "(?!)",
+    sweep="|".join(map(re.escape, PLAN.sweeps)) or "(?!)",
+    system="[0-9a-f]{12}",
+    key="([-0-9e.]+_)?[0-9a-f]{12}",
 
 
-def experiment(wildcards):
-    return EXPERIMENTS[wildcards.name]
+def file_of(rule, name):
+    return f"{layout.folder(rule)}/{name}"
 
 
-def settings(wildcard):
-    """The section of the config whose hash is this wildcard."""
-    return lambda wildcards: SETTINGS[wildcards[wildcard]].model_dump(
-        mode="json", exclude_unset=True
-    )
+def log_of(rule):
+    return file_of(rule, f"logs/{rule}.log")
 
 
-def user_files(wildcards):
-    """The files that a system reads, but for those that are missing, which its reader will name,
-    and those whose braces Snakemake would take for wildcards."""
-    files = SETTINGS[wildcards.system].input_files()
-    return [file for file in files if os.path.isfile(file) and not {"{", "}"} & set(file)]
+def benchmark_of(rule):
+    return file_of(rule, f"logs/{rule}.tsv")
 
 
-def checksums(wildcards):
-    """As a param, they rerun a rule even when a file is replaced by an older one."""
-    return [jobs.checksum(Path(file)) for file in SETTINGS[wildcards.system].input_files()]
+def step(wildcards):
+    try:
+        return PLAN.step(wildcards.system, wildcards.key)
+    except KamcoreError as error:
+        sys.exit(f"Error: {error}")
+
+
+def facts(wildcards):
+    return PLAN.facts(step(wildcards))
+
+
+def setting(name):
+    return lambda wildcards: step(wildcards).settings[name]
+
+
+def earlier_files(wildcards):
+    return layout.files(step(wildcards).before.lineage)
+
+
+def earlier(name):
+    """The last file of this name among the steps that lead to this one."""
+    return lambda wildcards: earlier_files(wildcards)[name]
 
 
 def previous_level(wildcards):
-    *before, _ = wildcards.levels.split("_")
-    if not before:
-        return {"torus": f"{layout.STAGES}/{wildcards.system}/first.zarr"}
-    folder = layout.level_folder(wildcards.system, before)
-    return {"torus": f"{folder}/torus.zarr", "history": f"{folder}/refinement.json"}
+    files = earlier_files(wildcards)
+    if "torus.zarr" not in files:
+        return {"torus": files["first.zarr"]}
+    return {"torus": files["torus.zarr"], "history": files["refinement.json"]}
 
 
-def target(wildcards):
-    return float(wildcards.levels.split("_")[-1])
+def level_to_prove(wildcards):
+    """--forcerun prove reaches the job that does that rule's work."""
+    if ENGINE.is_forced(file_of("prove", "certificate.json").format(**wildcards)):
+        ENGINE.force([f"{step(wildcards).folder}/certificate.json"])
+    return previous_level(wildcards)
+
+
+def allowed_mb(default):
+    """The `mem_mb` of a job whose need is not known beforehand."""
+    return min(MEMORY // 10**6, ENGINE.mem_mb or MEMORY) if MEMORY else default
 
 
 def declared_mb(estimate):
     """A job's `mem_mb`, from its input torus. Snakemake asks again when the job is ready."""
 
     def resource(wildcards, input):
-        if workflow.scheduler is None or not os.path.exists(f"{input.torus}/zarr.json"):
+        if not ENGINE.is_scheduling or not os.path.exists(f"{input.torus}/zarr.json"):
             return jobs.BASE_MB
         return jobs.declared_mb(input.torus, lambda torus: estimate(torus, wildcards), MEMORY)
 
@@ -118,7 +114,7 @@ def declared_mb(estimate):
 def refinement_bytes(torus, wildcards):
     from kamcore.solver.refinement import memory_needed
 
-    return memory_needed(torus, target(wildcards))
+    return memory_needed(torus, step(wildcards).settings["target"])
 
 
 def proof_bytes(torus, wildcards):
@@ -127,28 +123,28 @@ def proof_bytes(torus, wildcards):
     return memory_needed(torus)
 
 
+def checked(name):
+    """The result of an experiment or a sweep. Its files that are out of date will be made again."""
+    result = PLAN.result(name)
+    ENGINE.force(f"{result.folder}/{file}" for file in set(results.NAMES) - result.current())
+    return result
+
+
 def stage_file(wildcards):
     """The shared file that results/NAME/ gets a copy of."""
     file = f"{wildcards.record}.json" if wildcards.get("record") else "torus.zarr"
-    files = layout.stage_files(experiment(wildcards))
-    if file not in files:
+    sources = checked(wildcards.name).sources
+    if file not in sources:
         sys.exit(f"Error: {wildcards.name} has no {file}. (A certificate needs `proof: true`.)")
-    return files[file]
+    return sources[file]
 
 
 def records(wildcards):
-    """The files of results/NAME/ that its summary is made from."""
-    files = [*layout.stage_files(experiment(wildcards)), "costs.json"]
-    return {Path(file).stem: f"results/{wildcards.name}/{file}" for file in files}
-
-
-def members(wildcards):
-    """The value and the shared files of each member of a sweep."""
-    values = reading.member_values(wildcards.sweep, SWEEPS[wildcards.sweep])
-    return {
-        name: {"value": value, "files": sweep.files(EXPERIMENTS[name])}
-        for name, value in values.items()
-    }
+    """The shared files that a summary is made from. Forcing a rule that copies them forces it."""
+    result = checked(wildcards.name)
+    if any(ENGINE.is_forced(f"{result.folder}/{file}") for file in [*result.sources, "costs.json"]):
+        ENGINE.force([f"{result.folder}/summary.json"])
+    return {Path(file).stem: path for file, path in result.sources.items()}
 
 
 def refuse_unknown(wildcards):
@@ -158,31 +154,19 @@ def refuse_unknown(wildcards):
         sys.exit(f"Error: {error}")
 
 
-def member_files(wildcards):
-    return [file for member in members(wildcards).values() for file in member["files"].values()]
-
-
-def planned_jobs():
-    dag = workflow.dag
-    return [job for job in dag.jobs if dag.needrun(job) or dag.finished(job)]
-
-
 def remove_outdated_results():
     """Should this run fail, no result of earlier settings is left to look like its own."""
-    if workflow.touch:
+    if ENGINE.is_touching:
         return
-    wanted = {file for job in workflow.dag.jobs for file in job.output}
-    for job in planned_jobs():
-        files = {*job.output, *job.log}
-        if job.rule.name == "publish_torus":  # and what was said of the torus that it replaces
-            said = ("certificate.json", "summary.json", "report.html", "figures")
-            files |= {f"results/{job.wildcards.name}/{name}" for name in said} - wanted
-        for file in files:
+    for job in ENGINE.jobs():
+        for file in [*job.output, *job.log]:
             jobs.remove(Path(file))
+    for result in PLAN.results.values():
+        results.remove_outdated(result)
 
 
 def tidy_up():
-    for job in planned_jobs():
+    for job in ENGINE.jobs():
         if job.output:
             jobs.tidy([Path(file) for file in job.output], Path(job.log[0]))
 
@@ -190,13 +174,13 @@ def tidy_up():
 def show_results():
     from kamcore.reports.terminal import closing_lines
 
-    for job in planned_jobs():
-        for file in map(Path, job.output):
-            if file.name == "summary.json":
-                print(f"\n{closing_lines(file.parent, sys.argv[1:])}\n", file=sys.stderr)
+    for file in (Path(file) for job in ENGINE.jobs() for file in job.output):
+        if file.name == "summary.json" and not os.getenv(jobs.DISPLAY):
+            print(f"\n{closing_lines(file.parent, sys.argv[1:])}\n", file=sys.stderr)
 
 
 def show_errors():
-    logs = [Path(log) for job in planned_jobs() for log in job.log]
+    logs = [Path(log) for job in ENGINE.jobs() for log in job.log]
     for message in dict.fromkeys(filter(None, map(jobs.error_in, logs))):
-        print(f"\n{message}\n", file=sys.stderr)
+        if os.getenv(jobs.DISPLAY) != "brief":
+            print(f"\n{message}\n", file=sys.stderr)

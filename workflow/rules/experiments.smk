@@ -1,4 +1,5 @@
-# From the shared stages to the folder of each experiment.
+# From the shared steps to the folder of each experiment. The first three rules serve a target that
+# is a single file: in a whole run, `summarize` makes the copies.
 
 
 rule publish:
@@ -8,10 +9,8 @@ rule publish:
     output:
         file="results/{name}/{record}.json",
     wildcard_constraints:
-        record=RECORDS,
+        record="|".join(Path(name).stem for name in results.COPIES if name != "torus.zarr"),
     localrule: True
-    message:
-        "Copy {output}"
     log:
         "results/{name}/logs/publish_{record}.log",
     conda:
@@ -38,11 +37,11 @@ rule publish_torus:
 rule tally_costs:
     """The time and the peak memory of each stage."""
     input:
-        lambda wildcards: layout.stage_files(experiment(wildcards)).values(),
+        lambda wildcards: checked(wildcards.name).sources.values(),
     output:
         "results/{name}/costs.json",
     params:
-        folders=lambda wildcards: layout.folders(experiment(wildcards)),
+        steps=lambda wildcards: PLAN.result(wildcards.name).provenance["steps"],
     localrule: True
     log:
         "results/{name}/logs/tally_costs.log",
@@ -55,13 +54,14 @@ rule tally_costs:
 rule tabulate_sweep:
     """One row for each member of a sweep: its torus, or why it has none."""
     input:
-        member_files,
+        lambda wildcards: checked(wildcards.sweep).sources,
     output:
         record="results/{sweep}/sweep.json",
         table="results/{sweep}/sweep.csv",
     params:
-        parameter=lambda wildcards: SWEEPS[wildcards.sweep].sweep.parameter,
-        members=members,
+        parameter=lambda wildcards: PLAN.result(wildcards.sweep).parameter,
+        members=lambda wildcards: PLAN.result(wildcards.sweep).members,
+        provenance=lambda wildcards: PLAN.result(wildcards.sweep).provenance,
     localrule: True
     log:
         "results/{sweep}/logs/tabulate_sweep.log",
@@ -71,7 +71,7 @@ rule tabulate_sweep:
         "../scripts/tabulate_sweep.py"
 
 
-if workflow.modifier.is_main_snakefile():
+if not ENGINE.is_module:
 
     rule unknown_experiment:
         """Answer a misspelt name with the names that there are."""

@@ -7,16 +7,18 @@ report: "../report/workflow.rst"
 rule repeat_paper:
     """The counterterm at the paper's own values of Ghat_0, to compare with those it prints."""
     input:
-        parameters=f"{SYSTEM}/parameters.json",
+        parameters=earlier("parameters.json"),
     output:
-        paper=f"{SYSTEM}/paper.json",
+        paper=file_of("repeat_paper", "paper.json"),
+    params:
+        step=facts,
     resources:
         mem_mb=2000,
         runtime=20,
     log:
-        f"{SYSTEM}/logs/repeat_paper.log",
+        log_of("repeat_paper"),
     benchmark:
-        f"{SYSTEM}/logs/repeat_paper.tsv"
+        benchmark_of("repeat_paper")
     conda:
         "../envs/kamcore.yaml"
     script:
@@ -24,7 +26,7 @@ rule repeat_paper:
 
 
 rule summarize:
-    """The summary, the figures and the page of an experiment."""
+    """The summary, the figures and the page of an experiment, beside copies of what it reads."""
     input:
         unpack(records),
     output:
@@ -37,7 +39,8 @@ rule summarize:
             category="{name}",
         ),
     params:
-        to_prove=lambda wildcards: proof_run(wildcards.name, CONFIG.experiments, SHIPPED),
+        provenance=lambda wildcards: PLAN.result(wildcards.name).provenance,
+        to_prove=lambda wildcards: PLAN.result(wildcards.name).to_prove,
     resources:
         mem_mb=4000,
         runtime=20,
@@ -62,6 +65,8 @@ rule summarize_sweep:
             caption="../report/figure.rst",
             category="{sweep}",
         ),
+    params:
+        provenance=lambda wildcards: PLAN.result(wildcards.sweep).summary_provenance,
     localrule: True
     log:
         "results/{sweep}/logs/summarize_sweep.log",

@@ -3,20 +3,18 @@
 
 rule extract_parameters:
     """The masses, frequencies and angular momentum: as typed, or measured on an orbit."""
-    input:
-        user_files,
     output:
-        parameters=f"{SYSTEM}/parameters.json",
+        parameters=file_of("extract_parameters", "parameters.json"),
     params:
-        system=settings("system"),
-        checksums=checksums,
+        step=facts,
+        system=setting("system"),
     resources:
-        mem_mb=jobs.BASE_MB,
+        mem_mb=2000,
         runtime=30,
     log:
-        f"{SYSTEM}/logs/extract_parameters.log",
+        log_of("extract_parameters"),
     benchmark:
-        f"{SYSTEM}/logs/extract_parameters.tsv"
+        benchmark_of("extract_parameters")
     conda:
         "../envs/kamcore.yaml"
     script:
@@ -26,16 +24,18 @@ rule extract_parameters:
 rule estimate_g0:
     """The secant method for the mean angular momentum at which the counterterm vanishes."""
     input:
-        parameters=f"{SYSTEM}/parameters.json",
+        parameters=earlier("parameters.json"),
     output:
-        g0=f"{SYSTEM}/g0.json",
+        g0=file_of("estimate_g0", "g0.json"),
+    params:
+        step=facts,
     resources:
         mem_mb=2000,
         runtime=60,
     log:
-        f"{SYSTEM}/logs/estimate_g0.log",
+        log_of("estimate_g0"),
     benchmark:
-        f"{SYSTEM}/logs/estimate_g0.tsv"
+        benchmark_of("estimate_g0")
     conda:
         "../envs/kamcore.yaml"
     script:
@@ -45,18 +45,21 @@ rule estimate_g0:
 rule continue_mu:
     """Translated tori from mu = 0 to the real masses, or else a fit to the orbit; in float64."""
     input:
-        parameters=f"{SYSTEM}/parameters.json",
-        g0=f"{SYSTEM}/g0.json",
+        parameters=earlier("parameters.json"),
+        g0=earlier("g0.json"),
     output:
-        torus=directory(f"{SYSTEM}/first.zarr"),
-        continuation=f"{SYSTEM}/continuation.json",
+        torus=directory(file_of("continue_mu", "first.zarr")),
+        continuation=file_of("continue_mu", "continuation.json"),
+    params:
+        step=facts,
+    threads: ENGINE.cores
     resources:
-        mem_mb=4000,
+        mem_mb=allowed_mb(8000),  # its grid is not known beforehand
         runtime=120,
     log:
-        f"{SYSTEM}/logs/continue_mu.log",
+        log_of("continue_mu"),
     benchmark:
-        f"{SYSTEM}/logs/continue_mu.tsv"
+        benchmark_of("continue_mu")
     conda:
         "../envs/kamcore.yaml"
     script:
@@ -66,16 +69,18 @@ rule continue_mu:
 rule certify_frequency:
     """An exact Diophantine vector next to the frequency, with proven gamma and tau."""
     input:
-        torus=f"{SYSTEM}/first.zarr",
+        torus=earlier("first.zarr"),
     output:
-        frequency=f"{SYSTEM}/frequency.json",
+        frequency=file_of("certify_frequency", "frequency.json"),
+    params:
+        step=facts,
     resources:
         mem_mb=jobs.BASE_MB,
         runtime=10,
     log:
-        f"{SYSTEM}/logs/certify_frequency.log",
+        log_of("certify_frequency"),
     benchmark:
-        f"{SYSTEM}/logs/certify_frequency.tsv"
+        benchmark_of("certify_frequency")
     conda:
         "../envs/kamcore.yaml"
     script:
@@ -86,20 +91,21 @@ rule refine:
     """Newton's method for the invariant torus, from one level of precision to the next."""
     input:
         unpack(previous_level),
-        frequency=f"{SYSTEM}/frequency.json",
+        frequency=earlier("frequency.json"),
     output:
-        torus=directory(f"{LEVEL}/torus.zarr"),
-        refinement=f"{LEVEL}/refinement.json",
+        torus=directory(file_of("refine", "torus.zarr")),
+        refinement=file_of("refine", "refinement.json"),
     params:
-        target=target,
-    threads: ALL_CORES
+        step=facts,
+        target=setting("target"),
+    threads: ENGINE.cores
     resources:
         mem_mb=declared_mb(refinement_bytes),
         runtime=120,
     log:
-        f"{LEVEL}/logs/refine.log",
+        log_of("refine"),
     benchmark:
-        f"{LEVEL}/logs/refine.tsv"
+        benchmark_of("refine")
     conda:
         "../envs/kamcore.yaml"
     script:

@@ -1,7 +1,8 @@
 from pathlib import Path
 
-from job import run
+from job import running
 
-from kamcore.running.jobs import publish
+from kamcore.running.results import publish
 
-run(snakemake, lambda output: publish(Path(snakemake.input[0]), output["file"]))
+with running(snakemake) as job:
+    publish(Path(snakemake.input[0]), job.outputs[0])

@@ -1,7 +1,11 @@
-from functools import partial
+from pathlib import Path
 
-from job import run
+from job import running
 
 from kamcore.reports.page import report_experiment
+from kamcore.running.results import publish_all
 
-run(snakemake, partial(report_experiment, snakemake.wildcards.name))
+with running(snakemake) as job:
+    folder = Path(snakemake.output.summary).parent
+    costs = publish_all(snakemake.input, snakemake.params.provenance, folder)
+    job.write(job.call(report_experiment, name=folder.name, costs=costs))

@@ -1,7 +1,6 @@
-from functools import partial
-
-from job import run
+from job import running
 
 from kamcore.reports.sweep_report import report_sweep
 
-run(snakemake, partial(report_sweep, snakemake.wildcards.sweep))
+with running(snakemake) as job:
+    job.write(job.call(report_sweep, name=snakemake.wildcards.sweep))

@@ -1,5 +1,6 @@
-from job import run
+from job import running
 
 from kamcore.running.sweep import tabulate_sweep
 
-run(snakemake, tabulate_sweep)
+with running(snakemake) as job:
+    job.write(job.call(tabulate_sweep))

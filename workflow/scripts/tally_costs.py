@@ -1,5 +1,6 @@
-from job import run
+from job import running
 
-from kamcore.running.jobs import costs
+from kamcore.running.costs import tally_costs
 
-run(snakemake, lambda folders: {"jobs": costs(folders)})
+with running(snakemake) as job:
+    job.write(tally_costs(snakemake.params.steps))

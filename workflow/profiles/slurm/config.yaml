@@ -4,5 +4,5 @@ jobs: 50 # in the queue at once
 cores: 8 # for each job that can use several
 local-cores: 2 # for the copies and tables, which stay on the login node
 latency-wait: 60
-rerun-incomplete: true
+ignore-incomplete: true # outputs appear only when whole, so after a kill the same command goes on
 scheduler: greedy

@@ -1,0 +1,143 @@
+"""How a job calls its stage: from files and params to typed arguments, and back to files."""
+
+import inspect
+import logging
+import platform
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, get_args, get_type_hints
+
+from pydantic import TypeAdapter
+
+import kamcore
+from kamcore import parallel
+from kamcore.errors import InputError, KamcoreError
+from kamcore.memory import memory_limit
+from kamcore.records import Record
+from kamcore.running import costs, jobs
+
+log = logging.getLogger(__name__)
+_START = time.monotonic()  # a job imports this module before its stage
+
+
+@dataclass(frozen=True)
+class Job:
+    snakemake: Any
+    outputs: list[Path]  # temporary, until the job has ended well
+
+    def call(self, stage: Callable[..., Any], **more: Any) -> Any:
+        """Call `stage` with the rule's named inputs, with `more`, and with the params it names.
+
+        Each arrives as the type that the stage declares, and a .zarr input as a torus. A stage may
+        also ask for `output` (the paths by name, to write them itself), `restart` (a folder that
+        outlives the job) and `memory` (its limit in bytes).
+        """
+        snakemake, wanted = self.snakemake, inspect.signature(stage).parameters
+        types = get_type_hints(stage, include_extras=True)
+        temporary = dict(zip(snakemake.output, self.outputs, strict=True))
+        offered = {
+            "output": {name: temporary[path] for name, path in snakemake.output.items()},
+            "restart": jobs.restart_folder(Path(snakemake.log[0])),
+            "memory": memory_limit(snakemake.config["job"]["memory"]),
+        }
+        params = {name: value for name, value in snakemake.params.items() if name in wanted}
+        return stage(
+            **{name: _read(Path(path), types.get(name)) for name, path in snakemake.input.items()},
+            **{
+                name: TypeAdapter(types.get(name, Any)).validate_python(value)
+                for name, value in (params | more).items()
+            },
+            **{name: value for name, value in offered.items() if name in wanted},
+        )
+
+    def write(self, results: Any) -> None:
+        """Write records and tori to the rule's first outputs. A rule's provenance goes in too."""
+        provenance = self.snakemake.params.get("provenance")
+        results = results if isinstance(results, tuple) else (results,)
+        for result, path in zip(results, self.outputs, strict=False):
+            result = result.to_json() if isinstance(result, Record) else result
+            if isinstance(result, dict):
+                jobs.write_json(result | {"provenance": provenance} if provenance else result, path)
+            else:
+                self._save(result, path)
+
+    def _save(self, torus: Any, path: Path) -> None:
+        from kamcore.torus.store import save
+
+        lineage = self.snakemake.params.step["lineage"]
+        provenance = {
+            "rule": lineage[-1]["rule"],
+            "inputs": list(self.snakemake.input),
+            "params": lineage[-1]["settings"],
+            "steps": lineage,
+            "machine": platform.machine(),
+            "libraries": {name: version(name) for name in ("numpy", "numba", "pyfftw")},
+        }
+        save(torus, path, provenance)
+
+
+def run(snakemake: Any, stage: Callable[..., Any]) -> None:
+    """The whole job of one step."""
+    step = snakemake.params.step
+    parallel.set_threads(snakemake.threads)
+    with running(snakemake) as job:
+        try:
+            job.write(job.call(stage))
+        except KamcoreError as error:
+            error.args = (f"{error}{_where_it_looked(snakemake)}",)
+            if not any("@" in name for name in step["users"]):  # no sweep is waiting for this job
+                raise
+            if not any(jobs.failure_in(Path(path)) for path in snakemake.input):
+                log.info("No torus. %s", error)  # once, where it was found out
+            for path in job.outputs:
+                jobs.remove(path)
+                jobs.write_failure(error, path)
+        for file, checksum in step["sha256"].items():
+            if jobs.checksum(file) != checksum:  # the outputs would not be those of their key
+                raise InputError(f"{file} changed during the run. Run the same command again.")
+        cost = costs.Cost(
+            rule=step["lineage"][-1]["rule"],
+            detail=step["detail"],
+            seconds=round(time.monotonic() - _START, 1),
+            peak_bytes=costs.peak_bytes(),
+            threads=snakemake.threads,
+        )
+        with jobs.whole([Path(snakemake.log[0]).parents[1] / costs.FILE]) as (path,):
+            jobs.write_json(cost.to_json(), path)
+
+
+@contextmanager
+def running(snakemake: Any) -> Iterator[Job]:
+    """A job that logs, has its folder to itself, and leaves whole outputs or none."""
+    path = Path(snakemake.log[0])
+    users = snakemake.params.get("step", {}).get("users", [])
+    label = " ".join([*users * (len(users) == 1), snakemake.rule])
+    with (
+        jobs.reporting(label, path),
+        jobs.alone(path.with_name(".lock")),
+        jobs.whole([Path(output) for output in snakemake.output]) as outputs,
+    ):
+        yield Job(snakemake, outputs)
+
+
+def _read(path: Path, declared: Any) -> Any:
+    jobs.refuse_failure(path)
+    if path.suffix == ".zarr":
+        return kamcore.load(path)
+    for kind in (declared, *get_args(declared)):
+        if inspect.isclass(kind) and issubclass(kind, Record):
+            return kind.from_json(jobs.read_json(path))
+    return jobs.read_json(path)
+
+
+def _where_it_looked(snakemake: Any) -> str:
+    """For the error of a step that reads a missing file by a relative path."""
+    paths = [Path(file).expanduser() for file in snakemake.params.step["sha256"]]
+    if all(path.exists() or path.is_absolute() for path in paths):
+        return ""
+    folders = dict.fromkeys([str(Path.cwd()), *snakemake.config["job"]["config_folders"]])
+    return f" Looked in {' and in '.join(folders)}."

@@ -1,0 +1,195 @@
+"""`kamcore run`: from its words to Snakemake's arguments, and from Snakemake's log to an answer."""
+
+import hashlib
+import io
+import json
+import os
+import re
+import signal
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import chdir, contextmanager, redirect_stderr, suppress
+from itertools import takewhile
+from pathlib import Path
+
+import psutil
+import snakemake.cli
+from snakemake.exceptions import CliException, WorkflowError
+from snakemake_interface_common.exceptions import ApiError
+
+from kamcore.errors import InputError
+from kamcore.running import engine, jobs, reading
+from kamcore.running.cli import ROOT
+from kamcore.running.progress import Progress
+from kamcore.running.schema import Config, safe_name
+from kamcore.text import read_text
+
+CONFIG_SUFFIXES = (".yaml", ".yml", ".json")
+SECONDS_TO_CANCEL = 120
+
+
+def launch(words: list[str]) -> None:
+    leading = list(takewhile(lambda word: not word.startswith("-"), words))
+    options = words[len(leading) :]
+    if verbose := "--verbose" in options:
+        options.remove("--verbose")  # a second one is Snakemake's, for debugging
+    parser, arguments = _parse(options)
+    folder = Path(arguments.directory or ".").absolute()
+    summaries, files = _choose_targets(arguments, leading, folder)
+    brief = not (verbose or arguments.dryrun or arguments.quiet is not None)
+    os.environ[jobs.DISPLAY] = "brief" if brief else "verbose"
+    progress = Progress(brief)
+    engine.filter_terminal(progress.follow)
+    try:
+        with _interruptible(on_a_cluster=arguments.executor not in (None, "local")):
+            succeeded = snakemake.cli.args_to_api(arguments, parser)
+    except (ApiError, CliException, WorkflowError, ValueError) as error:  # a refused option
+        raise InputError(str(error)) from None
+    finally:
+        progress.close()
+    if not succeeded:
+        sys.exit(progress.failure() or 1)
+    if progress.is_executing and not arguments.dryrun and not arguments.touch:
+        from kamcore.reports.terminal import closing_lines
+
+        same_config = ["--configfile", *map(str, files), "--config", *(arguments.config or [])]
+        with chdir(folder):
+            for summary in filter(Path.is_file, summaries):
+                print(f"\n{closing_lines(summary.parent, same_config)}")
+
+
+def _parse(options: list[str]) -> tuple[ArgumentParser, Namespace]:
+    """Snakemake would take any folder here that has a profile's name for that profile."""
+    finder = ArgumentParser("kamcore run", add_help=False, allow_abbrev=False)
+    finder.add_argument("--workflow-profile", default="default")
+    chosen, options = finder.parse_known_args(options)
+    profile = chosen.workflow_profile
+    if re.fullmatch(r"\w+", profile):
+        for folder in (Path("profiles", profile), ROOT / "workflow/profiles" / profile):
+            if any(folder.glob("*.yaml")):
+                profile = str(folder.absolute())
+                break
+    ours = ["--snakefile", str(ROOT / "workflow/Snakefile"), "--workflow-profile", profile]
+    try:
+        with redirect_stderr(io.StringIO()) as said:  # it announces the profile
+            return snakemake.cli.parse_args([*ours, *options])
+    except SystemExit:  # the last line is the error, and the rest Snakemake's long usage
+        print(*said.getvalue().splitlines()[-1:], file=sys.stderr)
+        raise
+
+
+def _choose_targets(
+    arguments: Namespace, leading: list[str], folder: Path
+) -> tuple[list[Path], list[Path]]:
+    """Sort the words into targets and config files. Return the summaries asked for, and those."""
+    files, words = [], [*leading, *arguments.targets]
+    for number, file in enumerate(arguments.configfile):  # it takes every word that follows it
+        if number == 0 or _is_config(str(file)) or file.is_file() and file.parts[0] != "results":
+            files.append(file)
+        else:
+            words.append(str(file))
+    named_files = [Path(word) for word in words if _is_config(word)]
+    words = [word for word in words if not _is_config(word)]
+    typed = [*files, *named_files]
+    files = [file.expanduser().absolute() for file in typed]
+    folder.mkdir(parents=True, exist_ok=True)
+    with chdir(folder):
+        config = _read_config(files, arguments.config)
+        if not words and files:
+            words = _default_names(config, files, named_files, arguments.config)
+        arguments.configfile = [_in_utf8(file) for file in files]
+    arguments.targets = [_target(word, config) for word in words]
+    wanted = [Path(target) for target in arguments.targets]
+    if not words or "all" in arguments.targets:
+        wanted += [Path(_target(name, config)) for name in config.run]
+    return [path for path in dict.fromkeys(wanted) if path.name == "summary.json"], typed
+
+
+def _is_config(word: str) -> bool:
+    return word.lower().endswith(CONFIG_SUFFIXES) and not _is_result(word)
+
+
+def _is_result(word: str) -> bool:
+    return Path(word).parts[:1] == ("results",) and len(Path(word).parts) > 2
+
+
+def _read_config(files: list[Path], options: list[str] | None) -> Config:
+    try:
+        overrides = snakemake.cli.parse_config(options)
+    except (ValueError, WorkflowError) as error:
+        raise InputError(f"--config: {error}") from None
+    return reading.load(ROOT / "config/config.yaml", files, overrides)
+
+
+def _default_names(
+    config: Config, files: list[Path], named_files: list[Path], options: list[str] | None
+) -> list[str]:
+    """`kamcore run mine.yaml` runs that file's experiments. With --configfile, `run` decides."""
+    trees = [{str(key).lower(): entry for key, entry in reading.read(f).items()} for f in files]
+    if any("run" in tree for tree in [*trees, snakemake.cli.parse_config(options)]):
+        return []
+    if named_files:
+        trees = trees[-len(named_files) :]
+    own = list(dict.fromkeys(name for tree in trees for name in tree.get("experiments") or ()))
+    if own and not named_files and not set(own) <= set(config.run):
+        print(
+            f"No experiment is named, so this runs {', '.join(config.run)}. The config file has "
+            f"{', '.join(own)}: add a name to the command to run that one instead.",
+            file=sys.stderr,
+        )
+    return own if named_files else []
+
+
+def _target(word: str, config: Config) -> str:
+    if word not in config.experiments:
+        if word == "all" or _is_result(word):
+            return word
+        reading.require(safe_name(re.sub(r"@\d+$", "", word)), config.experiments)
+        reading.require(word, config.experiments)  # NAME@2 is a member of a sweep
+    return f"results/{word}/summary.json"
+
+
+def _in_utf8(file: Path) -> Path:
+    """Snakemake stops at a config file that is not UTF-8, so hand it a copy that is."""
+    if read_text(file).encode() == file.read_bytes().replace(b"\r\n", b"\n"):
+        return file
+    text = json.dumps(reading.read(file), ensure_ascii=False).encode()
+    copy = Path(".snakemake", "configs", f"{hashlib.sha256(text).hexdigest()}.yaml").absolute()
+    copy.parent.mkdir(parents=True, exist_ok=True)
+    copy.write_bytes(text)
+    return copy
+
+
+@contextmanager
+def _interruptible(on_a_cluster: bool) -> Iterator[None]:
+    """Ctrl-C ends a run and its jobs at once, as that is safe, where Snakemake's own handling can
+    hang or print a traceback. Only Snakemake can cancel a cluster's jobs, so there it gets time."""
+    interrupted = False
+
+    def leave(*_: object) -> None:
+        for job in psutil.Process().children(recursive=True):
+            with suppress(psutil.Error):
+                job.kill()
+        os._exit(130)
+
+    def interrupt(*_: object) -> None:
+        nonlocal interrupted
+        interrupted = True
+        with suppress(OSError):  # the reader of a pipe has had the same Ctrl-C
+            os.write(2, b"\nInterrupted. The same command goes on from here.\n")
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+        if not on_a_cluster:
+            leave()
+        signal.signal(signal.SIGINT, leave)
+        signal.signal(signal.SIGALRM, leave)
+        signal.alarm(SECONDS_TO_CANCEL)
+        raise KeyboardInterrupt
+
+    before = signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    finally:
+        if interrupted:
+            leave()
+        signal.signal(signal.SIGINT, before)

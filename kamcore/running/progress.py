@@ -1,0 +1,133 @@
+"""What `kamcore run` shows in place of Snakemake's log: a line for each stage, and short errors."""
+
+import logging
+import os
+import shutil
+import sys
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from kamcore.running import jobs
+
+TITLES = {
+    "extract_parameters": "Reading the system and finding its frequencies",
+    "estimate_g0": "Estimating the mean angular momenta",
+    "continue_mu": "Finding a first torus",
+    "certify_frequency": "Certifying the frequencies",
+    "refine": "Refining the torus to {}",
+    "fit_decay": "Fitting the decay of the spectrum",
+    "measure_norms": "Measuring the norms",
+    "check_constants": "Checking the KAM theorem in floating point",
+    "prove": "Trying the proof",
+    "refine_and_prove": "Refining as far as the proof needs, and trying it",
+    "cross_check": "Comparing with an integration",
+    "repeat_paper": "Repeating the paper's continuations",
+    "publish": "Copying a record",
+    "publish_torus": "Copying the torus",
+    "tally_costs": "Adding up the costs",
+    "tabulate_sweep": "Tabulating the sweep",
+    "summarize": "Writing the report",
+    "summarize_sweep": "Writing the report",
+}
+CLEAR_LINE = "\033[1G\033[K"
+BAR = 20
+
+
+class Progress:
+    """Follows Snakemake's log records. On a terminal, a last line shows a bar and the last step."""
+
+    def __init__(self, brief: bool) -> None:
+        self.is_executing = False
+        self._brief = brief
+        self._start = time.monotonic()
+        self._total = self._done = 0
+        self._shown: set[str] = set()
+        self._running: dict[int, Path] = {}  # the log of each job
+        self._failed: dict[Path, str] = {}  # the rule of each log
+        self._errors: list[str] = []
+        self._is_live = brief and sys.stderr.isatty() and os.getenv("TERM") != "dumb"
+        self._lock = threading.Lock()
+
+    def follow(self, record: Any) -> bool:
+        """Take in a record, and say whether Snakemake should still print it."""
+        event = getattr(record, "event", None)
+        self.is_executing |= event == "workflow_started"
+        if not self._brief:
+            return True
+        if event == "run_info" and hasattr(record, "stats"):
+            self._total = record.stats["total"]
+        elif event == "job_info" and record.log:
+            self._begin(record)
+        elif event == "job_finished":
+            self._done += 1
+            self._running.pop(record.job_id, None)
+        elif event == "job_error":
+            self._running.pop(record.jobid, None)
+            self._failed |= {Path(log): record.rule_name for log in record.log[:1]}
+        elif record.levelno >= logging.ERROR:
+            self._errors.append(record.getMessage())
+        elif record.levelno == logging.WARNING:
+            self._print(record.getMessage())
+        else:  # an option such as --report has its own output
+            return not self.is_executing and not record.getMessage().startswith("Assuming")
+        return False
+
+    def close(self) -> None:
+        """Take the bar away."""
+        if self._is_live and self._shown:
+            self._is_live = False
+            with self._lock:
+                print(CLEAR_LINE, end="", file=sys.stderr, flush=True)
+
+    def failure(self) -> str:
+        """The errors of the jobs, or else Snakemake's."""
+        messages = [
+            jobs.error_in(log) or f"Error: {rule} {self._fate()}.\nLog: {log}"
+            for log, rule in self._failed.items()
+        ]
+        return "\n".join(dict.fromkeys(messages or self._errors))
+
+    def _fate(self) -> str:
+        if any("SIGKILL" in error or "status 137" in error for error in self._errors):
+            return "was killed, perhaps for lack of memory. Set `memory` to what is free"
+        return "failed. Add --verbose for Snakemake's own log"
+
+    def _begin(self, record: Any) -> None:
+        self._running[record.jobid] = Path(record.log[0])
+        level = dict(record.wildcards).get("key", "").partition("_")[0]
+        line = f"{TITLES.get(record.rule_name, 'Running').format(level)} ({record.rule_name})"
+        if line not in self._shown:  # once for all the members of a sweep
+            self._shown.add(line)
+            self._print(f"{self._clock()}  {line}")
+            if self._is_live and len(self._shown) == 1:
+                threading.Thread(target=self._animate, daemon=True).start()
+
+    def _animate(self) -> None:
+        while True:
+            filled = BAR * self._done // max(self._total, 1)
+            bar = f"[{'#' * filled:.<{BAR}}] {self._done}/{self._total}"
+            line = f"{self._clock()}  {bar}  {self._last_step()}"
+            with self._lock:
+                if not self._is_live:
+                    return
+                width = shutil.get_terminal_size().columns
+                print(CLEAR_LINE, line[: width - 1], sep="", end="", file=sys.stderr, flush=True)
+            time.sleep(0.5)
+
+    def _last_step(self) -> str:
+        for log in list(self._running.values()):
+            with suppress(OSError, IndexError):
+                line = log.read_text("utf-8", "replace").splitlines()[-1]
+                return line.split(" ", 2)[2]  # after the date and the time
+        return ""
+
+    def _clock(self) -> str:
+        minutes, seconds = divmod(int(time.monotonic() - self._start), 60)
+        return f"{minutes:3}:{seconds:02}"
+
+    def _print(self, line: str) -> None:
+        with self._lock:
+            print(CLEAR_LINE * self._is_live, line, sep="", file=sys.stderr, flush=True)

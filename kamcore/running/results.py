@@ -1,0 +1,160 @@
+"""results/NAME/: copies of the steps' files, and whether they still follow from the config.
+
+Their paths say nothing of the settings, so each is judged by its content.
+"""
+
+import shutil
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from kamcore.errors import InputError
+from kamcore.running import jobs, layout, sweep
+from kamcore.running.costs import tally_costs
+from kamcore.running.layout import REVISIONS, Step
+
+Provenance = dict[str, Any]
+
+COPIES = sorted({name for names in layout.OUTPUTS.values() for name in names} - {"first.zarr"})
+REPORT = ["summary.json", "report.html", "figures"]
+TABLE = ["sweep.json", "sweep.csv"]
+NAMES = [*REPORT, *TABLE, *COPIES, "costs.json"]  # all that a run may have left in such a folder
+
+
+@dataclass(frozen=True)
+class ExperimentResult:
+    folder: Path
+    steps: list[Step]
+    to_prove: dict[str, Any] | None  # the run that its summary suggests for a proof
+
+    @cached_property
+    def sources(self) -> dict[str, str]:
+        """The steps' file behind each copy."""
+        return {name: path for name, path in layout.files(self.steps).items() if name in COPIES}
+
+    @cached_property
+    def provenance(self) -> Provenance:
+        return _provenance("summarize", self.steps, self.to_prove)
+
+    def current(self) -> set[str]:
+        """The names of the files that are there and up to date."""
+        names = {*self.sources, "costs.json", *REPORT}
+        # Where the steps' files have been deleted, the summary vouches for the copies.
+        vouched = _has_key(self.folder / "summary.json", self.provenance)
+        current = {name for name in names if vouched and (self.folder / name).exists()}
+        for name, source in self.sources.items():
+            if Path(source).exists():
+                current.discard(name)
+                if is_copy(self.folder / name, Path(source)):
+                    current.add(name)
+        if all(Path(source).exists() for source in self.sources.values()):
+            current.discard("costs.json")
+            if (
+                _record(self.folder / "costs.json")
+                == tally_costs(self.provenance["steps"]).to_json()
+            ):
+                current.add("costs.json")
+        return current if current == names else current - set(REPORT)
+
+
+@dataclass(frozen=True)
+class SweepResult:
+    folder: Path
+    parameter: str
+    values: dict[str, str]  # by member, as are the steps
+    steps: dict[str, list[Step]]
+
+    @cached_property
+    def members(self) -> dict[str, dict[str, Any]]:
+        return {
+            name: {"value": value, "files": sweep.files(self.steps[name])}
+            for name, value in self.values.items()
+        }
+
+    @property
+    def sources(self) -> list[str]:
+        return [file for member in self.members.values() for file in member["files"].values()]
+
+    @cached_property
+    def provenance(self) -> Provenance:
+        steps = {step.key: step for steps in self.steps.values() for step in steps}
+        return _provenance("tabulate_sweep", list(steps.values()), self.parameter, self.values)
+
+    @property
+    def summary_provenance(self) -> Provenance:
+        key = layout.digest(self.provenance["key"], REVISIONS["summarize_sweep"])
+        return self.provenance | {"key": key}
+
+    def current(self) -> set[str]:
+        """The names of the files that are there and up to date."""
+        there = {name for name in (*TABLE, *REPORT) if (self.folder / name).exists()}
+        if not there >= set(TABLE) or not _has_key(self.folder / "sweep.json", self.provenance):
+            return set()
+        with suppress(InputError):  # the steps' files may have been deleted
+            if _record(self.folder / "sweep.json").get("rows") != sweep.rows(self.members):
+                return set()  # a member has been run again
+        summarized = _has_key(self.folder / "summary.json", self.summary_provenance)
+        return there if summarized and there >= set(REPORT) else set(TABLE)
+
+
+def remove_outdated(result: ExperimentResult | SweepResult) -> None:
+    for name in set(NAMES) - result.current():
+        jobs.remove(result.folder / name)
+
+
+def publish_all(files: Iterable[str], provenance: Provenance, folder: Path) -> dict[str, Any]:
+    """Bring an experiment's copies of these files up to date, and its costs, which are returned."""
+    sources = {path.name: path for path in map(Path, files)}
+    for source in sources.values():
+        jobs.refuse_failure(source)
+    for name in (*COPIES, *TABLE):
+        if name not in sources:
+            jobs.remove(folder / name)
+        elif not is_copy(folder / name, sources[name]):
+            with jobs.whole([folder / name]) as (partial,):
+                publish(sources[name], partial)
+    costs = tally_costs(provenance["steps"]).to_json()
+    with jobs.whole([folder / "costs.json"]) as (partial,):
+        jobs.write_json(costs, partial)
+    return costs
+
+
+def publish(source: Path, copy: Path) -> None:
+    """Copy a step's file or store, unless it stands in for a missing torus."""
+    jobs.refuse_failure(source)
+    if source.is_dir():
+        shutil.copytree(
+            source, copy, ignore=shutil.ignore_patterns(".*"), copy_function=shutil.copy
+        )
+    else:
+        shutil.copyfile(source, copy)
+
+
+def is_copy(copy: Path, source: Path) -> bool:
+    if source.is_dir():  # a store's header has the checksum of all the rest
+        copy, source = copy / "zarr.json", source / "zarr.json"
+    return copy.is_file() and source.is_file() and copy.read_bytes() == source.read_bytes()
+
+
+def _provenance(rule: str, steps: list[Step], *settings: Any) -> Provenance:
+    return {
+        "key": layout.digest(REVISIONS[rule], [step.key for step in steps], *settings),
+        "kamcore": version("kamcore"),
+        "steps": [step.to_json() for step in steps],
+    }
+
+
+def _has_key(path: Path, provenance: Provenance) -> bool:
+    recorded = _record(path).get("provenance")
+    return isinstance(recorded, dict) and recorded.get("key") == provenance["key"]
+
+
+def _record(path: Path) -> dict[str, Any]:
+    """Empty if the file is missing or damaged: it is then written again."""
+    with suppress(InputError):
+        return jobs.read_json(path)
+    return {}

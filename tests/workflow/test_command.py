@@ -1,0 +1,107 @@
+"""`kamcore run`: its words, what it prints, and its neighbours in the working folder."""
+
+import os
+import pty
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+import pytest
+
+KAMCORE = [sys.executable, "-m", "kamcore"]
+MINE = """
+experiments:
+  mine:
+    extends: rotors
+    system: {function: "model.py:hamiltonian"}
+"""
+
+
+def test_a_config_file_runs_however_it_is_named(empty):
+    (empty.path / "mine.yaml").write_text(MINE)
+    for words in (["mine.yaml"], ["--configfile", "mine.yaml", "mine"]):
+        plan = empty.kamcore("run", *words, "-n")
+        assert "results/mine/summary.json" in plan and "results/small" not in plan
+    note, *plan = empty.kamcore("run", "--configfile", "mine.yaml", "-n").splitlines()
+    assert "runs small" in note and "has mine" in note and "results/small" in "".join(plan)
+
+
+def test_a_file_is_found_beside_its_config_or_both_places_are_named(empty):
+    (other := empty.path / "elsewhere").mkdir()
+    (other / "mine.yaml").write_text(MINE)
+    words = "run", "elsewhere/mine.yaml", "results/mine/parameters.json"
+    assert f"Looked in {empty.path} and in {other}." in empty.kamcore(*words, fails=True)
+    next(empty.path.glob("*.py")).rename(other / "model.py")
+    assert "localrule publish" in empty.kamcore(*words, "--verbose")
+    assert empty.read("mine/parameters.json")["function"] == "elsewhere/model.py:hamiltonian"
+
+
+def test_folders_named_like_profiles_are_ignored(empty):
+    for name in ("default", "slurm"):
+        (empty.path / name).mkdir()
+    assert "continue_mu" in empty.kamcore("run", "-n")
+    options = "--workflow-profile", "slurm", "--executor", "local"
+    assert "threads: 8" in empty.kamcore("run", "-n", *options)
+
+
+def test_a_dry_run_leaves_the_locks_of_another_live_workflow(finished):
+    (finished.path / "other.smk").write_text(
+        'rule wait:\n    output: "other"\n    shell: "echo waiting; read; touch other"\n'
+    )
+    command = [sys.executable, "-m", "snakemake", "-s", "other.smk", "-c1", "--quiet", "all"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=finished.path, **pipes) as other:
+        assert other.stdout.readline() == "waiting\n"
+        watched = [*finished.path.glob(".snakemake/locks/*"), *finished.path.glob("results/**/*")]
+        finished.edit("kamcore.yaml", "1e-30", "1e-31")
+        assert "refine" in finished.kamcore("run", "-n")
+        assert watched[0].suffix == ".lock" and all(path.exists() for path in watched)
+        other.communicate("\n")
+
+
+def test_a_terminal_gets_a_bar_that_adds_no_lines(finished):
+    reader, writer = pty.openpty()
+    command = [*KAMCORE, "run", "results/small/decay.json", "--forcerun", "fit_decay"]
+    env, shown = os.environ | {"TERM": "xterm"}, b""
+    with subprocess.Popen(command, cwd=finished.path, stdout=writer, stderr=writer, env=env):
+        os.close(writer)
+        with suppress(OSError):  # how Linux ends a terminal
+            while chunk := os.read(reader, 4096):
+                shown += chunk
+    assert shown.count(b"\n") == 2 and b"] 0/2" in shown and b"(fit_decay)" in shown
+
+
+@pytest.mark.parametrize(("lines", "delay"), [(0, 0.4), (0, 0.9), (1, 0.03), (1, 0.2), (2, 0)])
+def test_ctrl_c_shows_no_traceback_at_any_moment(empty, lines, delay):
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    command = [*KAMCORE, "run"]
+    with subprocess.Popen(command, cwd=empty.path, start_new_session=True, **streams) as process:
+        output = "".join(process.stdout.readline() for _ in range(lines))
+        time.sleep(delay)
+        os.killpg(process.pid, signal.SIGINT)
+        output += process.stdout.read()
+    assert process.returncode == 130, output
+    assert "Traceback" not in output and "KeyboardInterrupt" not in output
+
+
+def test_a_job_has_one_blas_thread_whatever_its_own(empty):
+    probe = """
+import scipy.linalg, threadpoolctl
+print("BLAS threads:", {library["num_threads"] for library in threadpoolctl.threadpool_info()})
+from numpy"""
+    empty.edit("*.py", "from numpy", probe)
+    output = empty.run("--until", "extract_parameters", "--set-threads", "extract_parameters=2")
+    assert "threads: 2" in output and "BLAS threads: {1}" in output
+
+
+def test_the_library_does_not_import_snakemake():
+    code = """
+import sys, kamcore
+function, omega = "kamcore.models.rotors:hamiltonian", ["1", "sqrt(2)"]
+system = dict(source="hamiltonian", function=function, parameters={"epsilon": "1e-3"}, omega=omega)
+error = kamcore.find_torus(system).error
+print(error < 1e-10, [name for name in sys.modules if "snakemake" in name])
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "True []\n"
