@@ -16,8 +16,11 @@ nav:
       - A first torus: tutorial.md
   - How-to:
       - Work in Python: python.md
+      - Sweep a setting: sweeps.md
+      - Run again: reruns.md
       - Run on a cluster: cluster.md
   - Reference:
+      - Commands: commands.md
       - Configuration: configuration.md
       - Sources: sources.md
       - Python API: api.md
