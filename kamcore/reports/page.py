@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from kamcore.checks.cross_check import CrossCheck
 from kamcore.checks.decay import Decay
@@ -20,6 +19,7 @@ from kamcore.reports.rendering import write_page
 from kamcore.reports.run import Run
 from kamcore.reports.summarizing import summarize
 from kamcore.reports.summary import ProofRun, Summary
+from kamcore.stages.cost_record import Costs
 from kamcore.stages.first_torus import MeanEstimate, Route
 from kamcore.stages.parameters import Parameters
 from kamcore.stages.refining import Refinement
@@ -40,7 +40,7 @@ def report_experiment(
     cross_check: CrossCheck,
     norms: MeasuredNorms,
     verdicts: Verdicts,
-    costs: dict[str, Any],
+    costs: Costs,
     paper: Repetition | None = None,
     certificate: Certificate | None = None,
     to_prove: ProofRun | None = None,

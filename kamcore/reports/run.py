@@ -1,7 +1,6 @@
 """All that the stages of one experiment have made, from which its report is drawn."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from kamcore.checks.cross_check import CrossCheck
 from kamcore.checks.decay import Decay
@@ -9,6 +8,7 @@ from kamcore.checks.norms import MeasuredNorms
 from kamcore.checks.verdicts import Verdicts
 from kamcore.proof.diophantine import CertifiedFrequency
 from kamcore.proof.record import Certificate
+from kamcore.stages.cost_record import Costs
 from kamcore.stages.first_torus import MeanEstimate, Route
 from kamcore.stages.parameters import Parameters
 from kamcore.stages.refining import Refinement
@@ -30,6 +30,6 @@ class Run:
     cross_check: CrossCheck
     norms: MeasuredNorms
     verdicts: Verdicts
-    costs: dict[str, Any]
+    costs: Costs
     paper: Repetition | None = None
     certificate: Certificate | None = None

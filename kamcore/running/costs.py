@@ -6,24 +6,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from kamcore.records import Record
 from kamcore.running.jobs import read_json
+from kamcore.stages.cost_record import Cost, Costs
 
 FILE = "logs/cost.json"  # in the folder of a step
-
-
-class Cost(Record):
-    rule: str
-    detail: str
-    seconds: float
-    peak_bytes: int
-    threads: int
-
-
-class Costs(Record):
-    """costs.json."""
-
-    jobs: list[Cost]
 
 
 def tally_costs(steps: Iterable[dict[str, Any]]) -> Costs:

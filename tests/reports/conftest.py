@@ -15,6 +15,7 @@ from kamcore.reports.summarizing import summarize
 from kamcore.reports.summary import ProofRun
 from kamcore.stages import first_torus
 from kamcore.stages.checking import cross_check
+from kamcore.stages.cost_record import Costs
 from kamcore.stages.refining import certify_frequency, refine
 from kamcore.stages.repeat import repeat_paper
 
@@ -37,7 +38,7 @@ def finish(parameters, torus, g0, continuation, tolerance):
         cross_check=cross_check(torus, parameters),
         norms=norms,
         verdicts=check_constants(norms, CheckSettings(rho=0.04)),
-        costs={"jobs": COSTS},
+        costs=Costs(jobs=COSTS),
     )
 
 
