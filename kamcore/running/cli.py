@@ -57,6 +57,8 @@ def verify(certificate: Path, torus: Path | None, cores: int | None) -> None:
     with parallel.threads(cores):
         verdict = verify(claim, stored, memory_limit())
     print(f"{'Verified' if verdict['holds'] else 'Not verified'}: {verdict['reason']}")
+    if statement := verdict.get("statement"):
+        print(f"\n{statement}")
     sys.exit(0 if verdict["holds"] else 1)
 
 

@@ -39,6 +39,7 @@ def launch(words: list[str]) -> None:
     summaries, files = _choose_targets(arguments, leading, folder)
     brief = not (verbose or arguments.dryrun or arguments.quiet is not None)
     os.environ[jobs.DISPLAY] = "brief" if brief else "verbose"
+    sys.path.append(str(Path.cwd()))  # for a Hamiltonian named as "module:name" in this folder
     progress = Progress(brief)
     engine.filter_terminal(progress.follow)
     try:

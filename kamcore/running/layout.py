@@ -59,7 +59,9 @@ class Step:
     @cached_property
     def key(self) -> str:
         earlier = self.before and self.before.key
-        key = digest(self.rule, REVISIONS[self.rule], self.settings, self.checksums, earlier)
+        # Without their folders: the path of a module moves with the installation.
+        files = [(Path(file).name, content) for file, content in self.checksums.items()]
+        key = digest(self.rule, REVISIONS[self.rule], self.settings, files, earlier)
         return f"{self.detail}_{key}" if self.detail else key
 
     @property

@@ -202,6 +202,8 @@ def _as_text(tree: Tree) -> Tree:
             raise InputError(f"The config has over {MAX_VALUES} values or {MAX_DEPTH} levels.")
         if isinstance(node, dict):
             names = len(path) == 1 or path[2:] in (("system", "planets"), ("system", "parameters"))
+            if len(path) == 5 and path[2:4] == ("system", "planets"):  # a list of `- Name: {...}`
+                names = all(isinstance(entry, dict) for entry in node.values())
             keys = [str(key) if names else str(key).lower() for key in node]
             if len(set(keys)) < len(keys):
                 raise InputError(f"A key is given twice, in different letter case: {list(node)}.")

@@ -153,3 +153,31 @@ def test_any_settings_are_taken_or_refused_with_a_message(tree, name):
         assert str(error)
     else:
         assert config.experiments[name].system.source
+
+
+@pytest.mark.parametrize("system", ["{files: [a.txt, b.txt]}", "{planets: {b: {}}, mu: 1}"])
+def test_a_missing_source_is_named(parse, system):
+    with pytest.raises(InputError, match="mine.system: `source` is missing.* horizons"):
+        parse(f"experiments: {{mine: {{system: {system}}}}}")
+    with pytest.raises(InputError, match="`source` is missing"):
+        reading.read_experiment({"system": yaml.safe_load(system)})
+    with pytest.raises(InputError, match="Did you mean 'masses'"):
+        parse("experiments: {mine: {system: {mases: [1, 1]}}}")
+
+
+def test_a_path_is_tried_in_the_working_folder_and_then_beside_the_config(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (beside := tmp_path / "my configs").mkdir()
+    for path in (tmp_path / "both.txt", beside / "both.txt", beside / "one.txt", beside / "h.py"):
+        path.touch()
+    (beside / "mine.yaml").write_text("""
+        experiments:
+          a:
+            System: {Files: [both.txt, one.txt, o*.txt, absent.txt]}
+            sweep: {parameter: system.files.0, values: [both.txt, one.txt]}
+          b: {system: {function: "h.py:H", host: one.txt}}
+    """)
+    a, b = reading.read(beside / "mine.yaml")["experiments"].values()
+    found = ["both.txt", "my configs/one.txt", "my configs/o*.txt", "absent.txt"]
+    assert a["System"]["Files"] == found and a["sweep"]["values"] == found[:2]
+    assert b["system"] == {"function": "my configs/h.py:H", "host": "one.txt"}

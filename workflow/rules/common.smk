@@ -126,7 +126,8 @@ def proof_bytes(torus, wildcards):
 def checked(name):
     """The result of an experiment or a sweep. Its files that are out of date will be made again."""
     result = PLAN.result(name)
-    ENGINE.force(f"{result.folder}/{file}" for file in set(results.NAMES) - result.current())
+    outdated = (result.folder / file for file in set(results.NAMES) - result.current())
+    ENGINE.force(str(path) for path in outdated if path.exists())
     return result
 
 
