@@ -46,7 +46,7 @@ class Progress:
         self._total = self._done = 0
         self._shown: set[str] = set()
         self._running: dict[int, Path] = {}  # the log of each job
-        self._failed: dict[Path, str] = {}  # the rule of each log
+        self._failed: list[Any] = []
         self._errors: list[str] = []
         self._is_live = brief and sys.stderr.isatty() and os.getenv("TERM") != "dumb"
         self._lock = threading.Lock()
@@ -66,7 +66,7 @@ class Progress:
             self._running.pop(record.job_id, None)
         elif event == "job_error":
             self._running.pop(record.jobid, None)
-            self._failed |= {Path(log): record.rule_name for log in record.log[:1]}
+            self._failed.append(record)
         elif record.levelno >= logging.ERROR:
             self._errors.append(record.getMessage())
         elif record.levelno == logging.WARNING:
@@ -84,16 +84,19 @@ class Progress:
 
     def failure(self) -> str:
         """The errors of the jobs, or else Snakemake's."""
-        messages = [
-            jobs.error_in(log) or f"Error: {rule} {self._fate()}.\nLog: {log}"
-            for log, rule in self._failed.items()
-        ]
-        return "\n".join(dict.fromkeys(messages or self._errors))
+        return "\n".join(dict.fromkeys([*map(self._explain, self._failed)] or self._errors))
 
-    def _fate(self) -> str:
-        if any("SIGKILL" in error or "status 137" in error for error in self._errors):
-            return "was killed, perhaps for lack of memory. Set `memory` to what is free"
-        return "failed. Add --verbose for Snakemake's own log"
+    def _explain(self, record: Any) -> str:
+        logs = [Path(log) for log in record.log if Path(log).is_file()]
+        if message := logs and jobs.error_in(logs[0]):
+            return message
+        if record.rule_msg:  # from a cluster, which has refused or stopped the job
+            fate = f"failed. {record.rule_msg.strip()}"
+        elif any("SIGKILL" in error or "status 137" in error for error in self._errors):
+            fate = "was killed, perhaps for lack of memory. Set `memory` to what is free."
+        else:
+            fate = "failed. Add --verbose for Snakemake's own log."
+        return "\n".join([f"Error: {record.rule_name} {fate}", *(f"Log: {log}" for log in logs)])
 
     def _begin(self, record: Any) -> None:
         self._running[record.jobid] = Path(record.log[0])

@@ -16,7 +16,7 @@ SLURM_JOB_ID=7 SLURM_CPUS_PER_TASK=1 bash -c "${job:-$(cat)}" >> cluster.log 2>&
 echo 7
 """,
     "srun": 'while [[ $1 == -* || $1 =~ ^[0-9]+$ ]]; do shift; done; exec "$@"',
-    "sacct": "echo '7|COMPLETED'",
+    "sacct": "[[ $* == *Account* ]] || echo '7|COMPLETED'",
     "squeue": "echo '7|COMPLETED'",
     "sacctmgr": "true",
     "sinfo": "true",
