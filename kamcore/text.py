@@ -1,7 +1,10 @@
 """Text as editors and spreadsheets save it, and numbers as people type them."""
 
 import codecs
+import gzip
+import io
 import re
+import zlib
 from pathlib import Path
 
 from kamcore.errors import InputError
@@ -10,13 +13,26 @@ MAX_BYTES = 64 * 2**20
 _DECIMAL = re.compile(r"[-+]?(\d{1,500}(\.\d{0,500})?|\.\d{1,500})([eE][-+]?\d{1,3})?", re.ASCII)
 
 
-def read_text(path: str | Path, limit: int = MAX_BYTES) -> str:
-    """The text of a UTF-8, UTF-16 or Windows-1252 file, with plain line ends, spaces and minus."""
+def read_bytes(path: str | Path, count: int) -> bytes:
+    """The start of a file."""
     try:
         with Path(path).open("rb") as file:
-            data = file.read(limit + 1)
+            return file.read(count)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from error
+
+
+def read_text(path: str | Path, limit: int = MAX_BYTES) -> str:
+    """The text of a UTF-8, UTF-16 or Windows-1252 file, with plain line ends, spaces and minus.
+
+    The file may be gzipped.
+    """
+    data = read_bytes(path, limit + 1)
+    if data.startswith(b"\x1f\x8b") and len(data) <= limit:
+        try:
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limit + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{path} is damaged ({error}). Download it again.") from None
     if len(data) > limit:
         raise InputError(f"{path} is larger than the limit of {limit / 2**20:g} MiB.")
     text = _decode(data)
@@ -39,13 +55,13 @@ def _decode(data: bytes) -> str:
 
 
 def decimal_text(text: str) -> str:
-    """A typed number with every digit kept, and a decimal comma turned into a point."""
+    """A typed number with every digit kept, a point for a decimal comma, and e for Fortran's d."""
     text = text.strip()
     if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
         raise InputError(
             f"{text!r} is ambiguous: write {text.replace(',', '')} or {text.replace(',', '.')}."
         )
-    if not _DECIMAL.fullmatch(pointed := text.replace(",", ".")):
+    if not _DECIMAL.fullmatch(pointed := re.sub("[dD]", "e", text.replace(",", "."))):
         raise InputError(f"{text[:60]!r} is not a decimal number.")
     return pointed
 

@@ -1,3 +1,4 @@
+import gzip
 from decimal import Decimal
 
 import pytest
@@ -43,3 +44,14 @@ def test_doubtful_numbers_are_refused(text):
 def test_names_match_loosely_but_keep_the_sign_of_a_declination():
     assert name_key("hd12661") == name_key(" HD 12661")
     assert name_key("BD+20 594") != name_key("BD-20 594")
+
+
+def test_a_gzipped_file_is_read_up_to_the_limit(tmp_path):
+    path = tmp_path / "table.gz"
+    path.write_bytes(data := gzip.compress(b"a" * 1000))
+    assert read_text(path) == "a" * 1000
+    with pytest.raises(InputError, match="larger than the limit"):
+        read_text(path, limit=999)
+    path.write_bytes(data[:-9])
+    with pytest.raises(InputError, match="damaged"):
+        read_text(path)

@@ -1,67 +1,39 @@
-"""What a reader finds in its source, and the passage between elements and state vectors."""
+"""The passage between elements and state vectors, and the planets of the Sun."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.spatial.transform import Rotation
 
 from kamcore.errors import InputError
+from kamcore.sources.readings import Planet
 from kamcore.sources.units import GAUSS, OBLIQUITY, PLANET_GM, SUN_GM
-from kamcore.text import name_key
 
 TO_ECLIPTIC = Rotation.from_euler("x", -OBLIQUITY).as_matrix()  # from the equator of J2000
 
 
-@dataclass(frozen=True)
-class Planet:
-    """A mass and orbital elements, in solar masses, au, days and radians.
-
-    `values` has those keys of `PlanetSettings` that the source gives, and `assumed` what the source
-    leaves in doubt about them.
-    """
-
-    name: str
-    values: dict[str, float]
-    assumed: dict[str, str] = field(default_factory=dict)
-    about_star: bool = False  # whatever the coordinates of the others, as for a typed state
-
-
-@dataclass(frozen=True)
-class Reading:
-    """A system as its source gives it: perhaps incomplete, and before the user's overrides."""
-
-    planets: list[Planet]
-    origin: dict[str, str]
-    star_masses: Sequence[float] = (1.0,)  # a catalogue may give none, or several
-    assumptions: Sequence[str] = ()
-    warnings: Sequence[str] = ()
-    coordinates: str = "heliocentric"
-
-
-def find(name: str, names: Sequence[str]) -> int:
-    """The index of the planet meant by a name in full, or by its last word, as in "b"."""
-    for spellings in (names, [known.rpartition(" ")[2] for known in names]):
-        keys = [name_key(spelling) for spelling in spellings]
-        if keys.count(name_key(name)) == 1:
-            return keys.index(name_key(name))
-    raise InputError(f"{name!r} does not name one of the planets: {', '.join(names)}.")
+def solar_name(number: int) -> str | None:
+    """The planet whose centre or barycentre has this NAIF number."""
+    index = number // 100 if number % 100 == 99 else number
+    return list(PLANET_GM)[index - 1] if 1 <= index <= len(PLANET_GM) else None
 
 
 def solar_planet(number: int, name: str, state: np.ndarray) -> Planet:
     """The body with a NAIF number and a heliocentric state (2, 3). Only planets get a mass."""
-    known: dict[str, float] = {}
-    index = number // 100 if number % 100 == 99 else number
-    if 1 <= index <= len(PLANET_GM):
-        name = list(PLANET_GM)[index - 1]
-        known["mass"] = PLANET_GM[name] / SUN_GM
+    name = (planet := solar_name(number)) or name
+    known = {"mass": PLANET_GM[planet] / SUN_GM} if planet else {}
     gm = GAUSS**2 * (1 + known.get("mass", 0))
+    return Planet(name, known | ellipse_of(name, state, gm))
+
+
+def ellipse_of(name: str, state: np.ndarray, gm: float) -> dict[str, float]:
+    """The elements of a state that must be bound."""
     with np.errstate(all="ignore"):
-        elements = to_elements(state, gm)
+        elements = to_elements(state, gm) if abs(state).max() < 1e30 else {"eccentricity": np.nan}
     if not (elements["eccentricity"] < 1 and np.isfinite(list(elements.values())).all()):
-        raise InputError(f"{name} is not on an ellipse about the Sun. Check the source's units.")
-    return Planet(name, known | elements)
+        raise InputError(f"{name} is not on an ellipse about its star. Check the units.")
+    return elements
 
 
 def centre_warnings(numbers: Sequence[int]) -> list[str]:
@@ -96,13 +68,25 @@ def to_elements(state: np.ndarray, gm: float) -> dict[str, float]:
     position, velocity = tilt.apply(state, inverse=True) @ np.array([1, 1j, 0])
     apse = -1j * velocity * np.linalg.norm(normal) / gm - position / abs(position)
     e, periastron = abs(apse), np.angle(apse)
-    true = np.angle(position) - periastron
-    anomaly = np.arctan2(np.sqrt(1 - e * e) * np.sin(true), e + np.cos(true))
     return {
         "semimajor_axis": 1 / (2 / abs(position) - abs(velocity) ** 2 / gm),
         "eccentricity": e,
         "periastron": periastron,
-        "mean_longitude": periastron + anomaly - e * np.sin(anomaly),
+        "mean_longitude": periastron + mean_anomaly(np.angle(position) - periastron, e),
         "inclination": inclination,
         "node": node,
     }
+
+
+def mean_anomaly(true_anomaly: float, e: float) -> float:
+    eccentric = np.arctan2(np.sqrt(1 - e * e) * np.sin(true_anomaly), e + np.cos(true_anomaly))
+    return eccentric - e * np.sin(eccentric)
+
+
+def kepler_axis(period: float, mass: float) -> float:
+    """Kepler's third law, in au, days and the solar masses of both bodies."""
+    return (mass * (GAUSS * period / (2 * np.pi)) ** 2) ** (1 / 3)
+
+
+def kepler_period(axis: float, mass: float) -> float:
+    return 2 * np.pi / GAUSS * (axis**3 / mass) ** 0.5

@@ -1,21 +1,25 @@
 """JPL SPK kernels."""
 
 import struct
+from collections.abc import Sequence
+from contextlib import ExitStack
 from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
 from jplephem.names import target_name_pairs, target_names
-from jplephem.spk import SPK
+from jplephem.spk import SPK, Segment
 
 from kamcore.errors import InputError
-from kamcore.sources import units
-from kamcore.sources.orbits import TO_ECLIPTIC, Reading, centre_warnings, solar_planet
+from kamcore.sources import dates, units
+from kamcore.sources.orbits import TO_ECLIPTIC, centre_warnings, solar_planet
+from kamcore.sources.readings import Reading
 from kamcore.sources.system_settings import SpkSettings
 from kamcore.text import name_key
 
 # By path, because the package's own accessor warns of the expiry of files that are not used here.
 DE421 = Path(str(files("skyfield_data") / "data" / "de421.bsp"))
+MAGIC = b"DAF/SPK", b"NAIF/DAF"
 BARYCENTRE, SUN = 0, 10
 _FRAMES = {1: TO_ECLIPTIC, 17: np.eye(3)}  # NAIF's J2000 and ECLIPJ2000
 _NUMBERS = {name_key(name): number for number, name in target_name_pairs} | {
@@ -27,47 +31,52 @@ _NUMBERS = {name_key(name): number for number, name in target_name_pairs} | {
 
 def read_spk(settings: SpkSettings) -> Reading:
     """A planet's name means its barycentre, which carries its moons."""
-    path, day = Path(settings.file or DE421), units.julian_day(settings.epoch)
+    paths = [Path(file) for file in settings.input_files()] or [DE421]
+    day, assumptions = dates.ephemeris_day(settings.epoch)
     numbers = [_number(name) for name in settings.bodies]
     planets = [
-        solar_planet(number, name, heliocentric_state(path, number, day))
+        solar_planet(number, name, heliocentric_state(paths, number, day))
         for number, name in zip(numbers, settings.bodies, strict=True)
     ]
-    origin = {"masses": units.MASS_ORIGIN, "orbits": f"the kernel {path.name} at JD {day}"}
-    return Reading(planets, origin, warnings=centre_warnings(numbers))
+    origin = {"masses": units.MASS_ORIGIN, "orbits": f"the kernel {_names(paths)} at JD {day}"}
+    return Reading(planets, origin, (1.0,), assumptions, centre_warnings(numbers), epoch=day)
 
 
-def heliocentric_state(path: Path, body: int, day: float) -> np.ndarray:
+def heliocentric_state(paths: Sequence[Path], body: int, day: float) -> np.ndarray:
     """Position and velocity, shape (2, 3), in the ecliptic of J2000, in au and days."""
     try:
-        with SPK.open(path) as kernel:
-            root, state = _from_root(kernel, body, day)
-            sun_root, sun = _from_root(kernel, SUN, day)
-            targets = sorted({segment.target for segment in kernel.segments})
+        with ExitStack() as stack:
+            kernels = [stack.enter_context(SPK.open(path)) for path in paths]
+            segments = [segment for kernel in kernels for segment in kernel.segments]
+            root, state = _from_root(segments, body, day)
+            sun_root, sun = _from_root(segments, SUN, day)
     except InputError as error:
-        raise InputError(f"{path.name}: {error}") from None
+        raise InputError(f"{_names(paths)}: {error}") from None
+    except FileNotFoundError as error:
+        raise InputError(f"{error.filename} cannot be read: {error.strerror}.") from error
     except (OSError, ValueError, TypeError, OverflowError, struct.error) as error:
-        raise InputError(f"{path} is not a complete SPK kernel: {error}.") from error
+        raise InputError(f"{_names(paths)} is not a complete SPK kernel: {error}.") from error
     if root != sun_root:
+        targets = sorted({segment.target for segment in segments})
         raise InputError(
-            f"{path.name} does not give {_name(body)} relative to the Sun. "
+            f"{_names(paths)} does not give {_name(body)} relative to the Sun. "
             f"It holds {', '.join(map(_name, targets[:30]))}."
         )
     return (state - sun) / units.AU_KM
 
 
-def _from_root(kernel: SPK, body: int, day: float) -> tuple[int, np.ndarray]:
+def _from_root(segments: list[Segment], body: int, day: float) -> tuple[int, np.ndarray]:
     """The last of the body's chain of centres, and the state relative to it in km and days."""
     state = np.zeros((2, 3))
-    for _ in kernel.segments:  # no chain is longer, unless it is a loop
-        segments = [segment for segment in kernel.segments if segment.target == body]
-        if not segments:
+    for _ in segments:  # no chain is longer, unless it is a loop
+        spans = {segment: _span(segment) for segment in segments if segment.target == body}
+        if not spans:
             break
-        covering = [segment for segment in segments if segment.start_jd <= day <= segment.end_jd]
+        covering = [segment for segment, (start, end) in spans.items() if start <= day <= end]
         if not covering:
-            spans = ", ".join(f"JD {s.start_jd} to {s.end_jd}" for s in segments[:5])
-            raise InputError(f"the epoch JD {day} is not covered for {_name(body)}, only {spans}.")
-        segment = covering[-1]  # later segments take precedence
+            listed = ", ".join(f"JD {start} to {end}" for start, end in [*spans.values()][:5])
+            raise InputError(f"the epoch JD {day} is not covered for {_name(body)}, only {listed}.")
+        segment = covering[-1]  # later segments and kernels take precedence
         if segment.data_type not in (2, 3) or segment.frame not in _FRAMES:
             raise InputError(
                 f"{_name(body)} has SPK type {segment.data_type} and frame {segment.frame}. Only "
@@ -76,6 +85,18 @@ def _from_root(kernel: SPK, body: int, day: float) -> tuple[int, np.ndarray]:
         state += np.array(segment.compute_and_differentiate(day))[:, :3] @ _FRAMES[segment.frame].T
         body = segment.center
     return body, state
+
+
+def _span(segment: Segment) -> tuple[float, float]:
+    """The days that a segment really has. In an excerpt it may claim more."""
+    if segment.data_type not in (2, 3):
+        return segment.start_jd, segment.end_jd
+    first, step, coefficients = segment.load_array()
+    return max(segment.start_jd, first), min(segment.end_jd, first + step * coefficients.shape[1])
+
+
+def _names(paths: Sequence[Path]) -> str:
+    return " + ".join(path.name for path in paths)
 
 
 def _number(name: str) -> int:

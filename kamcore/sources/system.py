@@ -13,7 +13,8 @@ class System:
     """Planets, inner first, in units where G, the star's mass and the au are 1.
 
     The unit of time is 1 / (2 pi sqrt(star_mass)) years. Positions and velocities are relative to
-    the star, and in the solar system they refer to the ecliptic of J2000.
+    the star, and in the solar system they refer to the ecliptic of J2000. Transits are seen from
+    the +z axis.
     """
 
     names: tuple[str, ...]
@@ -25,6 +26,7 @@ class System:
     assumptions: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     origin: dict[str, str] = field(default_factory=dict)  # of "masses" and of "orbits"
+    epoch: float | None = None  # the Julian day of the state, if it is known
     own_units: Units | None = None  # of a Simulation, whose inner orbit then stands for the au
 
     @property

@@ -1,95 +1,59 @@
-"""The `system` part of a config. Numbers stay text, so that every digit typed is kept."""
+"""The `system` part of a config: one class for each source."""
 
-from collections.abc import Callable
+import glob
+import os
+from collections.abc import Mapping
 from contextlib import suppress
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, Field, field_validator
 
-from kamcore.sources import units
-from kamcore.text import decimal_text
+from kamcore.sources import fields, units
+from kamcore.sources.fields import (
+    AnyCase,
+    Epoch,
+    ExactDecimal,
+    Expression,
+    Factor,
+    FileName,
+    Mass,
+    Section,
+    synonyms,
+)
+from kamcore.sources.planet_settings import Owner, PlanetSettings, by_name
 
 MAX_PLANETS = 4
 
-
-def _exact(value: Any) -> str:
-    if isinstance(value, float) and float(f"{value:.15g}") != value and abs(value) < float("inf"):
-        raise ValueError(f"{value} may have lost digits as a float: put the number in quotes.")
-    return str(value)
-
-
-def _pointed(text: str) -> str:
-    return decimal_text(text) if "," in text else text
-
-
-def _text(check: Callable[[str], object], spell: Callable[[Any], str] = str) -> BeforeValidator:
-    """A validator that keeps a value as text, provided that `check` takes it."""
-
-    def validate(value: Any) -> str:
-        check(text := spell(value))
-        return text
-
-    return BeforeValidator(validate, json_schema_input_type=str | float)
-
-
-def _positive(known: dict[str, float]) -> BeforeValidator:
-    def check(text: str) -> None:
-        if units.quantity(text, known) <= 0:
-            raise ValueError(f"{text} must be positive.")
-
-    return _text(check)
-
-
-def _elliptic(text: str) -> None:
-    if not 0 <= units.quantity(text, units.PURE) < 1:
-        raise ValueError(f"the eccentricity of an ellipse is at least 0 and below 1, not {text}.")
-
-
-def _lower(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-def _lower_keys(value: Any) -> Any:
-    if not isinstance(value, dict):
-        return value
-    lowered = {_lower(k): _lower(v) if _lower(k) == "source" else v for k, v in value.items()}
-    if len(lowered) < len(value):
-        raise ValueError(f"a key is given twice, in different letter case: {list(value)}.")
-    return lowered
-
-
-ExactDecimal = Annotated[str, _text(str, _exact), AfterValidator(decimal_text)]
-Expression = Annotated[str, _text(str, _exact), AfterValidator(_pointed)]
-Factor = Annotated[str, _positive(units.PURE)]
-Mass = Annotated[str, _positive(units.MASS)]
-Length = Annotated[str, _positive(units.LENGTH)]
-Period = Annotated[str, _positive(units.TIME)]
-Position = Annotated[
-    list[Annotated[str, _text(lambda text: units.quantity(text, units.LENGTH))]],
-    Field(min_length=3, max_length=3),
-]
-Velocity = Annotated[
-    list[Annotated[str, _text(lambda text: units.quantity(text, units.SPEED))]],
-    Field(min_length=3, max_length=3),
-]
-Angle = Annotated[str, _text(lambda text: units.quantity(text, units.ANGLE))]
-Eccentricity = Annotated[str, _text(_elliptic)]
-Epoch = Annotated[str, _text(units.julian_day)]
 Bodies = Annotated[list[str], Field(min_length=2, max_length=MAX_PLANETS)]
-AnyCase = BeforeValidator(_lower)
-Coordinates = Annotated[Literal["jacobi", "heliocentric"], AnyCase]
+Files = Annotated[list[FileName], Field(min_length=1)]
+Coordinates = Annotated[Literal["jacobi", "heliocentric"], synonyms(heliocentric="astrocentric")]
+Centre = Annotated[
+    Literal["sun", "barycentre"],
+    synonyms(
+        sun="star heliocentric astrocentric @10 500@10",
+        barycentre="barycenter barycentric ssb @0 500@0",
+    ),
+]
+Frame = Annotated[
+    Literal["ecliptic", "equatorial"], synonyms(equatorial="icrf equator earth frame")
+]
 
 
-class Section(BaseModel):
-    """A part of a config. Its keys may be in any letter case, and an unknown key is an error."""
+def expand(*names: str) -> list[str]:
+    """The files meant by names with ~ or wildcards. A file that has the very name comes first."""
+    files = []
+    for name in names:
+        if not os.path.lexists(name):
+            name = os.path.expanduser(name)  # noqa: PTH111 (Path's fails on an unknown user)
+        matches = [] if os.path.lexists(name) else sorted(glob.glob(name))  # noqa: PTH207
+        files += matches or [name]
+    return files
 
-    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
 
-    @model_validator(mode="before")
-    @classmethod
-    def _any_case(cls, data: Any) -> Any:
-        return _lower_keys(data)
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
 
 
 class Source(Section):
@@ -137,30 +101,6 @@ class HamiltonianSettings(Source):
         return []
 
 
-class PlanetSettings(Section):
-    """A planet's mass and orbital elements. Angles are in degrees, or end in rad."""
-
-    mass: Mass | None = Field(None, description="With its unit: Msun, Mjup, Mearth or kg.")
-    mass_factor: Factor = Field("1", description="Multiplies the mass: 1 / sin i, for instance.")
-    period: Period | None = Field(None, description="With its unit: d or yr.")
-    semimajor_axis: Length | None = Field(None, description="With its unit: au or km.")
-    eccentricity: Eccentricity | None = Field(None, description="At the epoch.")
-    periastron: Angle | None = Field(None, description="The longitude of periastron.")
-    mean_longitude: Angle | None = Field(None, description="Periastron plus mean anomaly.")
-    inclination: Angle | None = Field(None, description="To the plane of reference.")
-    node: Angle | None = Field(None, description="The longitude of the ascending node.")
-    position: Position | None = Field(None, description="From the star: [x, y, z], with units.")
-    velocity: Velocity | None = Field(None, description="Relative to the star: au/d or km/s.")
-
-    @model_validator(mode="after")
-    def _one_size(self) -> "PlanetSettings":
-        if self.period and self.semimajor_axis:
-            raise ValueError("give period or semimajor_axis, not both.")
-        if bool(self.position) != bool(self.velocity):
-            raise ValueError("give position and velocity together.")
-        return self
-
-
 class MeasuredSettings(Source):
     """A source of masses and orbits, whose frequencies are measured by integrating them."""
 
@@ -176,55 +116,116 @@ class MeasuredSettings(Source):
         "rotate",
         description="Rotate each orbit into the invariable plane, project it, or keep it in space.",
     )
+    epoch: Epoch | None = Field(None, description="The instant at which the planets are placed.")
+    time_offset: ExactDecimal | None = Field(
+        None, description="The Julian day from which short times count, such as 2457000."
+    )
+    periastron_of: Owner = Field(
+        "star", description="Whose orbit the arguments of periastron describe."
+    )
+
+    @classmethod
+    def _respell(cls, data: dict[str, Any]) -> dict[str, Any]:
+        names = {"center": "centre", "location": "centre", "refplane": "frame"}
+        names |= dict.fromkeys(("mstar", "m_star", "stellar_mass"), "star_mass")
+        names |= {a: b for a, b in (("file", "files"), ("files", "file")) if b in cls.model_fields}
+        if isinstance(star := data.get("star"), Mapping):
+            data = {k: v for k, v in data.items() if k != "star"}
+            data |= {f"star.{key}": value for key, value in fields.lower_keys(star).items()}
+            names |= {"star.mass": "star_mass", "star.m": "star_mass", "star.name": "host"}
+            if "host" not in cls.model_fields:
+                data.pop("star.name", None)
+        elif star is not None:
+            is_mass = units.MASS.spelt(units.split(str(star))[1]) or "host" not in cls.model_fields
+            names["star"] = "star_mass" if is_mass else "host"
+        if isinstance(planets := data.get("planets"), list | tuple):
+            if "bodies" in cls.model_fields and all(isinstance(name, str) for name in planets):
+                names["planets"] = "bodies"
+            else:
+                data = data | {"planets": by_name(list(planets))}
+        return fields.rename(data, lambda key: names.get(key, key))
 
 
 class SpkSettings(MeasuredSettings):
-    """A JPL SPK kernel."""
+    """JPL SPK kernels."""
 
     source: Literal["spk"]
-    file: str | None = Field(None, description="The kernel; by default the installed DE421.")
+    file: FileName | Files | None = Field(
+        None, description="The kernel, or several; by default the installed DE421."
+    )
     bodies: Bodies = Field(["Jupiter", "Saturn"], description="The planets, by name.")
     epoch: Epoch = Field("J2000", description="A date or a Julian day, in TDB.")
 
     def input_files(self) -> list[str]:
-        return [self.file] if self.file else []
+        return expand(*_listed(self.file)) if self.file else []
 
 
-class HorizonsSettings(MeasuredSettings):
+class ListingSettings(MeasuredSettings):
+    """Files that list bodies, and what such files may leave unsaid."""
+
+    bodies: Bodies | None = Field(
+        None, description="By default all the planets; of a solar table, Jupiter and Saturn."
+    )
+    centre: Centre | None = Field(None, description="Of astroquery's tables, or of your states.")
+    frame: Frame | None = Field(None, description="Of astroquery's tables.")
+
+
+class HorizonsSettings(ListingSettings):
     """Output of JPL Horizons."""
 
     source: Literal["horizons"]
-    files: list[str] = Field(
-        min_length=2,
-        max_length=MAX_PLANETS + 1,
-        description="One for each planet, and the Sun's if they are barycentric.",
+    files: Annotated[Files, BeforeValidator(_listed, json_schema_input_type=str | list[str])] = (
+        Field(description="With a table for each planet, and the Sun's if they are barycentric.")
     )
-    epoch: Epoch | None = Field(None, description="By default the first that the files share.")
 
     def input_files(self) -> list[str]:
-        return self.files
+        return expand(*self.files)
 
 
-class TableSettings(MeasuredSettings):
-    """JPL's approximate elements, NASA's planetary fact sheet or an exoplanet catalogue."""
+class TableSettings(ListingSettings):
+    """A catalogue, a table of your own, an integrator's file, or a table of the solar system."""
 
     source: Literal["table"]
-    file: str = Field(description="The table, whose kind is recognised from its content.")
+    file: FileName | Files = Field(description="Its kind is recognised from its content.")
     host: str | None = Field(None, description="The star's name, in an exoplanet catalogue.")
-    bodies: Bodies | None = Field(
-        None, description="By default all the host's planets, or Jupiter and Saturn."
+    reference: str | None = Field(
+        None, description="Part of the name of the article whose rows to take from the Archive."
     )
-    epoch: Epoch | None = Field(None, description="For JPL's elements and times of periastron.")
     coordinates: Coordinates | None = Field(
-        None, description="Of the elements: by default jacobi for exoplanets, else heliocentric."
+        None, description="Of the elements: by default jacobi, unless the format says otherwise."
     )
+    units: dict[str, str] = Field(
+        {}, description="Of your own table: by mass, length, time, velocity, angle, or by column."
+    )
+    snapshot: int = Field(-1, description="Of a Simulationarchive: 0 is the first, -1 the last.")
+
+    @field_validator("units", mode="before")
+    @classmethod
+    def _by_kind(cls, given: Any) -> Any:
+        if isinstance(given, Mapping):
+            return {key: str(unit) for key, unit in given.items()}
+        listed = given.replace(",", " ").split() if isinstance(given, str) else _listed(given)
+        return {_kind(str(unit)): str(unit) for unit in listed}
+
+    def tables(self) -> list[str]:
+        return expand(*_listed(self.file))
 
     def input_files(self) -> list[str]:
-        return [self.file]
+        """The tables, and the param.in that lies beside Mercury's big.in."""
+        tables = self.tables()
+        beside = Path(tables[0]).parent / "param.in"
+        return tables + [str(beside)] * (tables[0].lower().endswith(".in") and beside.is_file())
+
+
+def _kind(unit: str) -> str:
+    spelt = (kind for kind in units.KINDS if kind.spelt(unit))
+    if kind := next(spelt, None) or next((kind for kind in units.KINDS if kind.size(unit)), None):
+        return kind.name
+    raise ValueError(f"{unit!r} is no unit of mass, length, time, velocity or angle.")
 
 
 class ElementsSettings(MeasuredSettings):
-    """Masses and orbital elements, typed under `planets`."""
+    """Masses with orbital elements or states, typed under `planets`."""
 
     source: Literal["elements"]
     coordinates: Coordinates = Field("jacobi", description="Of the elements.")
@@ -238,5 +239,5 @@ SystemSettings = Annotated[
     | TableSettings
     | ElementsSettings,
     Field(discriminator="source"),
-    BeforeValidator(_lower_keys),
+    BeforeValidator(fields.lower_keys),
 ]

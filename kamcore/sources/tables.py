@@ -1,133 +1,85 @@
-"""Tables of the solar system: JPL's approximate elements and NASA's planetary fact sheet."""
+"""`source: table`: tell from its content what kind of file this is, and read it."""
 
-import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from kamcore.errors import InputError
-from kamcore.sources import units
-from kamcore.sources.catalogues import read_catalogue
-from kamcore.sources.cells import Cells, read_cells
-from kamcore.sources.orbits import Planet, Reading, find
-from kamcore.sources.system_settings import TableSettings
-from kamcore.text import name_key, read_text
-
-CENTURY = 36525.0
-PRECESSION = 5028.8 / (360 * 3600) / CENTURY  # of the equinox, in turns per day
+from kamcore.sources import snapshots, spk
+from kamcore.sources.catalogues import catalogue_title, read_catalogue
+from kamcore.sources.cells import Cells
+from kamcore.sources.formats import read_cells, xml_from
+from kamcore.sources.horizons import read_horizons
+from kamcore.sources.horizons_replies import is_reply
+from kamcore.sources.horizons_tables import is_astroquery
+from kamcore.sources.mercury import is_mercury, read_mercury
+from kamcore.sources.open_catalogue import TITLE, open_catalogue_cells
+from kamcore.sources.own_tables import is_own, read_own
+from kamcore.sources.readings import Reading
+from kamcore.sources.solar_tables import (
+    is_fact_sheet,
+    is_jpl_elements,
+    read_fact_sheet,
+    read_jpl_elements,
+)
+from kamcore.sources.system_settings import SpkSettings, TableSettings
+from kamcore.text import read_bytes, read_text
 
 
 def read_table(settings: TableSettings) -> Reading:
-    """Recognise the table from its content, and read it."""
-    text = read_text(settings.file)
+    path, *others = settings.tables()
+    start = read_bytes(path, 32)
+    if start.startswith(spk.MAGIC):
+        chosen = settings.model_dump(include={"file", "bodies", "epoch"}, exclude_none=True)
+        return spk.read_spk(SpkSettings(source="spk", **chosen))
+    text = None if start.startswith(snapshots.MAGIC) else read_text(path)
     try:
-        for reader in (read_catalogue, _read_jpl_elements, _read_fact_sheet):
-            if reading := reader(text, settings):
-                name = Path(settings.file).name
-                origin = {key: value.format(name) for key, value in reading.origin.items()}
-                coordinates = settings.coordinates or reading.coordinates
-                return replace(reading, origin=origin, coordinates=coordinates)
+        reading = snapshots.read_snapshot(path, settings) if text is None else _read(text, settings)
     except InputError as error:
-        raise InputError(f"{settings.file}: {error}") from None
+        raise InputError(f"{path}: {error}") from None
+    if reading is None:
+        return read_horizons(settings)
+    if others:
+        raise InputError(f"Give one table, and not {', '.join([path, *others][:20])}.")
+    origin = {key: value.format(Path(path).name) for key, value in reading.origin.items()}
+    return replace(reading, origin=origin, coordinates=settings.coordinates or reading.coordinates)
+
+
+def _read(text: str, settings: TableSettings) -> Reading | None:
+    """None for the output of Horizons, which may be spread over several files."""
+    if is_reply(text):
+        return None
+    if is_mercury(text):
+        return read_mercury(text, settings)
+    if xml := xml_from(text, "systems?"):
+        return read_catalogue(open_catalogue_cells(xml), TITLE, settings)
+    if is_jpl_elements(text):
+        return read_jpl_elements(text, settings)
+    cells = _known_cells(text)
+    if is_astroquery(columns := set(cells.columns)):
+        return None
+    if title := catalogue_title(columns):
+        return read_catalogue(cells, title, settings)
+    return (read_fact_sheet if is_fact_sheet(columns) else read_own)(cells, settings)
+
+
+def _is_known(columns: set[str]) -> bool:
+    return any(test(columns) for test in (catalogue_title, is_astroquery, is_fact_sheet, is_own))
+
+
+def _known_cells(text: str) -> Cells:
+    """The table with a body in each row, though the file may have one in each column."""
+    cells = read_cells(text, lambda columns: _is_known(columns) or {"jupiter", "saturn"} <= columns)
+    with suppress(InputError):
+        cells = cells or read_cells(text)
+    if cells and _is_known(set(cells.columns)):
+        return cells
+    if cells and _is_known(set((turned := cells.transposed()).columns)):
+        return turned
+    found = f"Its columns are {', '.join(cells.names[:20])}. " if cells else ""
     raise InputError(
-        f"{settings.file} is none of the known tables: JPL's approximate elements, NASA's "
-        "planetary fact sheet, or a CSV export of the NASA Exoplanet Archive (with the columns "
-        "pl_name and hostname) or of exoplanet.eu (name and star_name). Other values can be typed "
-        "with `source: elements`."
+        f"it is none of the known tables. {found}A table of your own needs a header with `planet` "
+        "or `mass`, and with `period`, `a`, or x, y, z, vx, vy and vz. Also read are the NASA "
+        "Exoplanet Archive, exoplanet.eu, the Open Exoplanet Catalogue, Mercury's big.in, a "
+        "Simulationarchive, Horizons, JPL's approximate elements and NASA's planetary fact sheet."
     )
-
-
-def _solar_names(settings: TableSettings) -> list[str]:
-    if settings.host and name_key(settings.host) != "sun":
-        raise InputError(f"it is a table of the Sun's planets, with no host {settings.host!r}.")
-    names = list(units.PLANET_GM)
-    return [names[find(body, names)] for body in settings.bodies or ("Jupiter", "Saturn")]
-
-
-def _read_jpl_elements(text: str, settings: TableSettings) -> Reading | None:
-    """Standish, "Keplerian Elements for Approximate Positions of the Major Planets"."""
-    if not re.search(r"long\. ?peri", text, re.I):
-        return None
-    day = units.julian_day(settings.epoch or "J2000")
-    centuries = (day - units.J2000) / CENTURY
-    spans = re.findall(r"(\d{4}) (AD|BC)[ -]+(\d{4}) AD", text.upper())
-    for first, era, last in spans[:1]:
-        if not int(first) * (-1 if era == "BC" else 1) <= 2000 + 100 * centuries <= int(last) + 1:
-            raise InputError(f"it is valid from {first} {era} to {last} AD, and not at JD {day}.")
-    planets = [_jpl_planet(text, name, centuries) for name in _solar_names(settings)]
-    origin = {"masses": units.MASS_ORIGIN, "orbits": f"JPL's elements in {{}} at JD {day}"}
-    assumption = (
-        "JPL's fitted eccentricities and angles are taken as osculating at the epoch, and the "
-        "periods come from the rates of the mean longitudes. The tabulated rates of the perihelia "
-        "are not secular frequencies, and only carry the elements to the epoch."
-    )
-    return Reading(planets, origin, assumptions=[assumption])
-
-
-def _jpl_planet(text: str, name: str, centuries: float) -> Planet:
-    label = "(?:Earth|EM Bary)" if name == "Earth" else name
-    numbers = r"((?:[\s;]+[-+]?\d+[.,]\d+(?![^\s;]))+)"
-    rows = [
-        np.array(re.findall(r"[^\s;]+", row.replace(",", ".")), dtype=float)
-        for row in re.findall(rf"^[ \t]*{label}{numbers}", text, re.M | re.I)
-    ]
-    if [len(row) for row in rows] not in ([12], [12, 4], [12, 1]):
-        raise InputError(f"{name} must appear once, with six elements and six rates below them.")
-    elements, rates = rows[0].reshape(2, 6)
-    _, e, *angles = elements + centuries * rates
-    inclination, longitude, periastron, node = np.radians(angles)
-    for terms in rows[1:]:  # table 2b
-        b, c, s, f = np.radians([*terms, 0, 0, 0][:4])
-        longitude += b * centuries**2 + c * np.cos(f * centuries) + s * np.sin(f * centuries)
-    if rates[3] <= 0:
-        raise InputError(f"the mean longitude of {name} does not advance.")
-    values = {"mass": units.PLANET_GM[name] / units.SUN_GM, "period": 360 * CENTURY / rates[3]}
-    values |= {"eccentricity": e, "inclination": inclination, "node": node}
-    return Planet(name, values | {"periastron": periastron, "mean_longitude": longitude})
-
-
-def _read_fact_sheet(text: str, settings: TableSettings) -> Reading | None:
-    """The metric sheet, with a planet in each row or, as on the web page, in each column."""
-    if cells := read_cells(text, ["Jupiter", "Saturn"]):
-        columns = [list(column) for column in zip(*cells.rows, strict=False)]
-        columns.sort(key=lambda column: "eccentricity" not in "".join(column).lower())
-        cells = replace(cells, rows=columns)  # with the labels first
-    elif not (cells := read_cells(text, ["planet"])):
-        return None
-    if settings.epoch:
-        raise InputError("the fact sheet has no epoch. Remove `epoch`.")
-    labelled = zip(cells.rows[1:], cells.records(), strict=True)
-    records = {name_key(record.get("planet", row[0])): record for row, record in labelled}
-    planets = [_fact_sheet_planet(cells, records, name) for name in _solar_names(settings)]
-    assumption = "The orbits are taken to be coplanar: the fact sheet gives no nodes."
-    origin = dict.fromkeys(("masses", "orbits"), "NASA's planetary fact sheet in {}")
-    return Reading(planets, origin, assumptions=[assumption])
-
-
-def _fact_sheet_planet(cells: Cells, records: dict[str, dict[str, str]], name: str) -> Planet:
-    def value(label: str) -> float:
-        if not (record := records.get(name_key(name))):
-            raise InputError(f"the fact sheet does not list {name}.")
-        cell = next((record[key] for key in record if key.startswith(name_key(label))), "")
-        number = cells.number(cell, f"the {label} of {name}")
-        if number is None:
-            raise InputError(f"the {label} of {name} is missing.")
-        return number
-
-    period, distance = value("orbital period"), value("distance from Sun")
-    keplerian = 2 * np.pi / units.GAUSS * abs(distance * 1e6 / units.AU_KM) ** 1.5
-    if not 0.9 * keplerian < period < 1.1 * keplerian:
-        raise InputError(
-            f"the period of {name}, {period:g} days, does not fit its distance, {distance:g} "
-            "million km. Use the metric sheet, and check its decimal marks."
-        )
-    values = {
-        "mass": value("mass") * 1e24 * units.KILOGRAM,
-        "period": 1 / (1 / period - PRECESSION),
-        "eccentricity": value("orbital eccentricity"),
-    }
-    if not 0.5 < values["mass"] * units.SUN_GM / units.PLANET_GM[name] < 2:
-        raise InputError(f"the mass of {name} is not in 10^24 kg. Check its decimal mark.")
-    sidereal = f"the sheet's {period:g} d is tropical, and is {values['period']:.2f} d sidereal"
-    return Planet(name, values, {"period": sidereal})

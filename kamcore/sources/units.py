@@ -1,14 +1,13 @@
-"""Units, dates and the masses of the solar system. Inside: solar masses, au, days and radians."""
+"""Units, and the masses of the solar system. Inside: solar masses, au, days and radians."""
 
 import math
 import re
-from contextlib import suppress
-from datetime import datetime, timedelta
+import warnings
+from dataclasses import dataclass
 
 from kamcore.errors import InputError
 from kamcore.text import decimal_text
 
-J2000 = 2451545.0
 AU_KM = 149597870.7
 DAY_SECONDS = 86400.0
 GAUSS = 0.01720209895  # sqrt(G M_sun), in au^(3/2) per day
@@ -31,40 +30,76 @@ PLANET_GM = {
 MASS_ORIGIN = "GM of each planet with its moons, from JPL's DE440"
 KILOGRAM = 6.67430e-20 / SUN_GM  # G from CODATA 2018
 
+
+@dataclass(frozen=True)
+class Kind:
+    """A kind of quantity, and the units that it may come in.
+
+    `spellings` has the field's habits, in any letter case. astropy refuses most of them ("days",
+    "Mj") and is slow to import, so it is asked only about the rest.
+    """
+
+    name: str
+    usual: tuple[str, ...]  # to suggest in messages; the first is the inner unit
+    spellings: dict[str, float]
+
+    def spelt(self, unit: str) -> float | None:
+        return self.spellings.get(re.sub(r"[\s_.${}\\]", "", unit).casefold())
+
+    def size(self, unit: str) -> float | None:
+        """The unit in the inner one, or None if it is not of this kind."""
+        if (size := self.spelt(unit)) or not (unit and self.usual and len(unit) < 60):
+            return size
+        from astropy.units import Unit
+
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return float(Unit(unit).to(self.usual[0]))
+        except (ValueError, TypeError, ArithmeticError):
+            return None
+
+
+def _spellings(sizes: dict[str, float]) -> dict[str, float]:
+    return {spelling: size for group, size in sizes.items() for spelling in group.split()}
+
+
 # Mjup and Mearth are the nominal values of IAU 2015 Resolution B3.
-MASS = {"Msun": 1.0, "Mjup": 1.2668653e8 / SUN_GM, "Mearth": 3.986004e5 / SUN_GM, "kg": KILOGRAM}
-LENGTH = {"au": 1.0, "km": 1 / AU_KM}
-TIME = {"d": 1.0, "day": 1.0, "days": 1.0, "yr": 365.25, "year": 365.25, "years": 365.25}
-SPEED = {
-    f"{a}/{b}": LENGTH[a] / t for a in LENGTH for b, t in (TIME | {"s": 1 / DAY_SECONDS}).items()
+_MASSES = {
+    "msun msol modot m☉ m⊙ solmass solarmass solarmasses": 1.0,
+    "mjup mj mjupiter m♃ jupmass jupitermass jupitermasses": 1.2668653e8 / SUN_GM,
+    "mearth me moplus m⊕ earthmass earthmasses": 3.986004e5 / SUN_GM,
+    "kg": KILOGRAM,
 }
-ANGLE = {"": math.pi / 180, "deg": math.pi / 180, "rad": 1.0}
-PURE = {"": 1.0}
+_TIMES = {"d day days": 1.0, "y yr yrs year years": 365.25, "s sec": 1 / DAY_SECONDS}
+_ANGLES = {"deg degs degree degrees ° º": math.pi / 180, "rad rads radian radians": 1.0}
+
+MASS = Kind("mass", ("Msun", "Mjup", "Mearth", "kg"), _spellings(_MASSES))
+LENGTH = Kind("length", ("au", "km"), {"au": 1.0, "km": 1 / AU_KM})
+TIME = Kind("time", ("d", "yr"), _spellings(_TIMES))
+SPEED = Kind(
+    "velocity",
+    ("au/d", "km/s", "au/yr"),
+    {f"{a}/{b}": x / t for a, x in LENGTH.spellings.items() for b, t in TIME.spellings.items()},
+)
+ANGLE = Kind("angle", ("rad", "deg"), _spellings(_ANGLES) | {"": math.pi / 180})
+PURE = Kind("number", (), {"": 1.0})
+KINDS = MASS, LENGTH, TIME, SPEED, ANGLE
+
+_QUANTITY = re.compile(r"([-+]?[\d.,]+(?:[ed][-+]?\d+)?) *([^\d\s].*)?", re.I)
 
 
-def quantity(text: str, units: dict[str, float]) -> float:
-    """The value of a number followed by one of the units, as in "1.2 Mjup"."""
-    for unit in sorted(units, key=len, reverse=True):
-        if text.strip().lower().endswith(unit.lower()):
-            value = float(decimal_text(text.strip()[: -len(unit) or None])) * units[unit]
-            if value and not 1e-30 < abs(value) < 1e30:
-                raise InputError(f"{text!r} is out of range.")
-            return value
-    raise InputError(f"{text[:60]!r} needs one of the units {', '.join(units)}.")
+def split(text: str) -> tuple[str, str]:
+    """The number and the unit of "1.2 Mjup". What is no quantity comes back whole."""
+    found = _QUANTITY.fullmatch(text := " ".join(text.replace("\u2212", "-").split()))
+    return (found[1], found[2] or "") if found else (text, "")
 
 
-def julian_day(epoch: str) -> float:
-    """The Julian day of "J2000", "2451545.0", "JD 2451545" or "2000-01-01 12:00", all in TDB."""
-    text = epoch.strip().upper()
-    if text in ("J2000", "J2000.0"):
-        return J2000
-    if re.fullmatch(r"(JD *)?\d{7}([.,]\d*)?", text):
-        return float(text.removeprefix("JD").replace(",", "."))
-    with suppress(ValueError):
-        date = datetime.fromisoformat(text)
-        if not date.utcoffset():
-            return J2000 + (date.replace(tzinfo=None) - datetime(2000, 1, 1, 12)) / timedelta(1)
-    raise InputError(
-        f"The epoch {epoch[:60]!r} is neither a date such as 2000-01-01 or 2000-01-01 12:00 (with "
-        "no time zone) nor a Julian day such as 2451545.0."
-    )
+def quantity(text: str, kind: Kind) -> float:
+    """The value of a number followed by its unit, as in "1.2 Mjup". Zero needs no unit."""
+    number, unit = split(text)
+    value = float(decimal_text(number if kind.usual else number + unit))
+    if (size := kind.size(unit)) is None and (value or unit):
+        raise InputError(f"{text[:60]!r} needs one of the units {', '.join(kind.usual)}.")
+    if value and not 1e-30 < abs(value := value * (size or 1)) < 1e30:
+        raise InputError(f"{text[:60]!r} is out of range.")
+    return value

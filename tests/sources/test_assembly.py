@@ -7,14 +7,10 @@ from hypothesis import strategies as st
 from kamcore.errors import InputError
 from kamcore.sources.assembly import read_system
 from kamcore.sources.orbits import to_elements
-from kamcore.sources.system_settings import ElementsSettings, SpkSettings
+from kamcore.sources.system_settings import SpkSettings
 
 PLANET = st.tuples(st.floats(1e-6, 0.02), st.floats(0, 0.8), st.floats(0, 6), st.floats(0, 6))
 B, C = {"mass": "1 Mjup", "period": "10 d"}, {"mass": "2 Mearth", "period": "1 yr"}
-
-
-def typed(planets, **keys):
-    return read_system(ElementsSettings(source="elements", planets=planets, **keys))
 
 
 def elements(system, index):
@@ -23,7 +19,7 @@ def elements(system, index):
 
 
 @given(st.lists(PLANET, min_size=2, max_size=4), st.sampled_from(["jacobi", "heliocentric"]))
-def test_typed_elements_agree_with_rebound(drawn, coordinates):
+def test_typed_elements_agree_with_rebound(typed, drawn, coordinates):
     simulation = rebound.Simulation()
     simulation.add(m=1)
     planets = {}
@@ -57,7 +53,7 @@ def test_overrides_change_only_what_they_name():
     assert "with saturn.eccentricity = 0.2 from" in changed.origin["orbits"]
 
 
-def test_periods_are_means_only_if_every_planet_has_one():
+def test_periods_are_means_only_if_every_planet_has_one(typed):
     by_axis = typed({"b": B, "c": {"mass": "2 Mearth", "semimajor_axis": "1 au"}})
     for system in (by_axis, typed({"b": B, "c": C}, periods="osculating")):
         assert system.mean_motions is None and "osculating" in system.assumptions[-1]
@@ -76,7 +72,7 @@ def test_periods_are_means_only_if_every_planet_has_one():
         ({"b": B, "c": C | {"mass": "2 Msun"}}, "c is no lighter than its star"),
     ],
 )
-def test_impossible_systems_name_their_cause(planets, cause):
+def test_impossible_systems_name_their_cause(typed, planets, cause):
     with pytest.raises(InputError, match=cause):
         typed(planets)
 
@@ -86,7 +82,7 @@ def test_an_override_must_name_a_planet():
         read_system(SpkSettings(source="spk", planets={"Satrun": {"eccentricity": 0.1}}))
 
 
-def test_a_typed_state_is_relative_to_the_star():
+def test_a_typed_state_is_relative_to_the_star(typed):
     state = {"position": ["2 au", "0 km", "0.1 au"], "velocity": ["0 km/s", "0.01 au/d", "0 au/yr"]}
     system = typed({"b": B, "c": {"mass": "3 Mjup"} | state})
     assert system.positions[1] == pytest.approx([2, 0, 0.1], abs=1e-14)

@@ -1,3 +1,4 @@
+import io
 import json
 import re
 from contextlib import suppress
@@ -5,15 +6,16 @@ from contextlib import suppress
 import numpy as np
 import pytest
 import rebound
+from astropy.table import Table
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jplephem.spk import SPK
 
 from kamcore.errors import InputError
 from kamcore.sources.assembly import read_system
-from kamcore.sources.horizons import read_ephemeris
+from kamcore.sources.horizons import read_ephemerides
 from kamcore.sources.spk import DE421
-from kamcore.sources.system_settings import HorizonsSettings, SpkSettings
+from kamcore.sources.system_settings import HorizonsSettings, SpkSettings, TableSettings
 
 DAY = 2455197.5
 NAMES = {0: "Solar System Barycenter", 5: "Jupiter Barycenter", 6: "Saturn Barycenter", 10: "Sun"}
@@ -123,6 +125,77 @@ def test_every_style_gives_the_same_state(read, jupiter, saturn, save, with_sun)
     assert any("DE421" in assumption for assumption in system.assumptions) == borrowed
 
 
+AGES = {
+    "coordinate time": lambda text: (
+        text.replace("0 TDB", "0 (CT)")
+        .replace("JDTDB", "JDCT ")
+        .replace("Calendar Date (TDB)", " ")
+    ),
+    "bracketed scale": lambda text: text.replace("0 TDB", "0 (TDB)"),
+    "delta T": lambda text: (
+        text.replace("0 TDB", "0 TDB [del_T=     69.182722 s]")
+        .replace("(TDB),", "(TDB), delta-T,")
+        .replace(":00.0000,", ":00.0000, 69.18,")
+    ),
+    "fortran": lambda text: re.sub(r"(?<=\d)E(?=[-+])", "D", text),
+}
+
+
+@pytest.mark.parametrize("age", AGES)
+@pytest.mark.parametrize("layout", ["labelled", "bare", "csv"])
+def test_replies_of_any_age(read, age, layout):
+    texts = [AGES[age](output(body, layout=layout, elements=body == 6)) for body in (5, 6)]
+    assert distance_from_kernel(read(*texts), DAY) < 1e-10
+
+
+def test_days_before_the_julian_era(read):
+    texts = [output(body).replace("24551", "-1051").replace("A.D.", "B.C.") for body in (5, 6)]
+    assert read(*texts).epoch == -105198.5
+    assert distance_from_kernel(read(*texts, epoch="-105197.5"), DAY) < 1e-10
+
+
+@pytest.mark.parametrize("save", ["plain", "json"])
+def test_several_replies_in_one_file(read, read_table, save):
+    mars = output(5).replace("Jupiter Barycenter (5)", "Mars Barycenter (4)")
+    texts = [output(10, centre=0), mars, output(5, centre=0, unit="KM-S"), output(6, elements=True)]
+    data, bodies = b"".join(map(SAVES[save], texts)), ["Jupiter", "Saturn"]
+    for system in (read(data.decode(), bodies=bodies), read_table(data, bodies=bodies)):
+        assert distance_from_kernel(system, DAY) < 1e-10
+
+
+def astroquery(body, format, elements=False, **style):
+    """The reply as the table that astroquery makes of it."""
+    names = "e incl Omega w n M a" if elements else "x y z vx vy vz"
+    lines = output(body, elements=elements, **style).split("$$")[1].splitlines()[1:]
+    rows = [[f"{NAMES[body]} ({body})", *line.split(",")[:-1]] for line in lines]
+    table = Table(rows=rows, names=["targetname", "datetime_jd", "datetime_str", *names.split()])
+    table.write(text := io.StringIO(), format=f"ascii.{format}")
+    return text.getvalue()
+
+
+@settings(max_examples=20)
+@given(
+    st.sampled_from(["csv", "ecsv", "basic", "ipac"]), st.booleans(), st.booleans(), st.booleans()
+)
+def test_astroquerys_tables(read, format, elements, barycentric, ecliptic):
+    style = {
+        "centre": 0 if barycentric else 10,
+        "frame": "Ecliptic of J2000.0" if ecliptic else "ICRF",
+    }
+    texts = [astroquery(body, format, elements, **style) for body in (5, 6)]
+    keys = {"centre": "@0" if barycentric else "Sun", "frame": "ecliptic" if ecliptic else "earth"}
+    assert distance_from_kernel(read(*texts, **keys), DAY) < 1e-10
+
+
+def test_astroquerys_tables_need_their_centre_and_frame(tmp_path):
+    for body in (5, 6):
+        (tmp_path / f"{body}.csv").write_text(astroquery(body, "csv"))
+    keys = {"source": "table", "files": tmp_path / "*.csv", "centre": "sun"}
+    with pytest.raises(InputError, match="`centre: sun`.*`frame: ecliptic`"):
+        read_system(TableSettings(**keys))
+    assert distance_from_kernel(read_system(TableSettings(**keys, frame="icrf")), DAY) < 1e-10
+
+
 def test_the_epoch_is_one_that_the_files_share(read):
     assert distance_from_kernel(read(output(5), output(6, day=DAY + 1)), DAY + 1) < 1e-10
     assert distance_from_kernel(read(output(5), output(6), epoch="2010-01-02"), DAY + 1) < 1e-10
@@ -158,7 +231,7 @@ def test_a_planets_centre_is_warned_of(read):
         ("AU-D", "PC-Y", "units"),
         ("JDTDB", "JDUT", "in UT"),
         ("$$EOE", "", "cut short"),
-        ("$$EOE", "$$EOE $$SOE", "2 Horizons tables"),
+        ("$$EOE", "$$EOE $$SOE", "cut short"),
         ("Jupiter Barycenter (5)", "1 Ceres", "1 Ceres has no positive mass"),
         ("Jupiter Barycenter (5)", "Saturn (699)", "more than once"),
         ("Target", '{"error": "No such object"}', "No such object"),
@@ -201,6 +274,9 @@ def test_real_files_agree_with_the_kernel(shared_data, name, day, tolerance):
 
 
 def test_other_real_layouts(shared_data):
+    def read_ephemeris(path):
+        return read_ephemerides(path, HorizonsSettings(source="horizons", files=path))[0]
+
     with pytest.raises(InputError, match="observer table"):
         read_ephemeris(str(shared_data / "horizons_observer_jupiter.txt"))
     ceres = read_ephemeris(str(shared_data / "horizons_elements_labelled_ceres.txt"))

@@ -6,7 +6,7 @@ from jplephem.spk import SPK
 from kamcore.errors import InputError
 from kamcore.sources.assembly import read_system
 from kamcore.sources.spk import DE421, heliocentric_state
-from kamcore.sources.system_settings import SpkSettings
+from kamcore.sources.system_settings import SpkSettings, TableSettings
 
 
 def read(**keys):
@@ -32,19 +32,45 @@ def test_the_earth_stays_in_the_ecliptic_at_unit_speed():
 
 
 def test_velocities_are_the_rates_of_positions_through_a_chain_of_centres():
-    before, now, after = (heliocentric_state(DE421, 399, 2451545 + t) for t in (-1 / 64, 0, 1 / 64))
+    before, now, after = (
+        heliocentric_state([DE421], 399, 2451545 + t) for t in (-1 / 64, 0, 1 / 64)
+    )
     assert now[1] == pytest.approx(32 * (after[0] - before[0]), abs=1e-9)
     assert "centre (399)" in read(bodies=["399", "Mars"]).warnings[0]
 
 
 def test_a_users_kernel_gives_the_bodies_that_it_holds(tmp_path):
-    path = tmp_path / "part.bsp"
-    with SPK.open(DE421) as kernel, path.open("w+b") as file:
-        kept = [summary for summary in kernel.daf.summaries() if summary[1][2] in (5, 6, 10)]
-        write_excerpt(kernel, file, 2451500, 2451600, kept)
+    path = excerpt(tmp_path / "part.bsp", 2451500, 2451600)
     assert read(file=str(path)).positions == pytest.approx(read().positions, abs=1e-12)
     with pytest.raises(InputError, match="not give Uranus.*holds Jupiter"):
         read(file=str(path), bodies=["Saturn", "Uranus"])
+
+
+def excerpt(path, start, end, bodies=(5, 6, 10)):
+    with SPK.open(DE421) as kernel, path.open("w+b") as file:
+        kept = [summary for summary in kernel.daf.summaries() if summary[1][2] in bodies]
+        write_excerpt(kernel, file, start, end, kept)
+    return path
+
+
+def test_several_kernels_complete_each_other(tmp_path):
+    parts = [excerpt(tmp_path / f"{body}.bsp", 2451500, 2451600, [body]) for body in (5, 6, 10)]
+    assert read(files=parts).positions == pytest.approx(read().positions, abs=1e-12)
+    by_content = read_system(TableSettings(source="table", file=tmp_path / "*.bsp"))
+    assert by_content.positions == pytest.approx(read().positions, abs=1e-12)
+
+
+@pytest.mark.parametrize("start", [2451600, 2451460])
+def test_a_segment_that_claims_more_than_it_has_is_passed_over(tmp_path, start):
+    boastful = excerpt(tmp_path / "boastful.bsp", start, start + 60)
+    with SPK.open(boastful) as kernel:
+        claimed = np.array([kernel.segments[0].start_second, kernel.segments[0].end_second])
+    boastful.write_bytes(
+        boastful.read_bytes().replace(claimed.tobytes(), np.array([-1e8, 1e8]).tobytes())
+    )
+    assert read(files=[DE421, boastful]).positions == pytest.approx(read().positions, abs=1e-12)
+    with pytest.raises(InputError, match="not covered"):
+        read(file=boastful)
 
 
 @pytest.mark.parametrize("size", [0, 100, 1024, 3000, 100_000])

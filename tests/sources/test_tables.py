@@ -42,19 +42,10 @@ TABLES = [(SHEET, None), (TRANSPOSED, None), (ARCHIVE, "Toy 1"), (EU, None)]
 
 
 @pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("tables") / "table {0}.csv"
-
-    def read(text, encoding="utf-8", **keys):
-        path.write_bytes(text.replace("|", ",").encode(encoding))
-        return read_system(TableSettings(source="table", file=str(path), **keys))
-
-    return read
-
-
-def numbers(system):
-    parts = system.masses, system.positions, system.velocities, system.mean_motions
-    return np.concatenate([part.ravel() for part in parts])
+def read(read_table):
+    return lambda text, encoding="utf-8", **keys: read_table(
+        text.replace("|", ",").encode(encoding), **keys
+    )
 
 
 def inner_elements(system):
@@ -75,7 +66,9 @@ def periods(system):
     st.sampled_from(["\n", "\r\n", "\n\n", "\n|||\n"]),
     st.sampled_from(["utf-8-sig", "utf-16"]),
 )
-def test_saving_does_not_change_a_table(read, table, delimiter, marks, case, title, end, encoding):
+def test_saving_does_not_change_a_table(
+    read, numbers, table, delimiter, marks, case, title, end, encoding
+):
     text, host = table
 
     def spell(cell):
@@ -105,7 +98,7 @@ def test_damage_gives_a_message_or_a_finite_state(read, table, start, length, in
         assert np.isfinite([system.positions, system.velocities]).all()
 
 
-def test_jpl_elements_move_at_their_rates(read):
+def test_jpl_elements_move_at_their_rates(read, numbers):
     system = read(JPL, epoch=str(2451545 - 36525))
     elements = inner_elements(system)
     assert periods(system) == pytest.approx(360 * 36525 / np.array([3035, 1222]))
@@ -125,7 +118,7 @@ def test_the_fact_sheets_tropical_periods_become_sidereal(read):
     system = read(SHEET)
     assert periods(system) == pytest.approx([4332.6, 10759.2], abs=0.5)
     assert system.masses == pytest.approx(np.array([1900, 570]) / 1.9884e6, rel=1e-4)
-    assert "table {0}.csv" in system.origin["masses"]
+    assert "tåble {0}.dat" in system.origin["masses"]
 
 
 def test_the_archive_is_selected_by_host_and_its_doubts_are_stated(read):
@@ -163,14 +156,12 @@ def test_exoplanet_eu_gives_the_phases(read):
         (JPL, {"epoch": "2200-01-01"}, "valid from 1800 AD to 2050 AD"),
         (JPL, {"bodies": ["Mars", "Saturn"]}, "Mars must appear once"),
         (JPL, {"host": "Toy 1"}, "Sun's planets"),
-        (SHEET, {"epoch": "J2000"}, "no epoch"),
         (SHEET.replace("778.5", "483.7"), {}, "metric sheet"),
         (SHEET.replace("1900", "1.900"), {}, r"not in 10\^24 kg"),
         (SHEET.replace("|", ";").replace("0.06", "0,06").replace("4331", "4,331"), {}, "ambiguous"),
         (ARCHIVE, {}, "2 stars. Choose one with `host`"),
         (ARCHIVE, {"host": "Toy 11"}, "nearest names are: Toy 1"),
         (ARCHIVE, {"host": "Toy 2"}, "Toy 2 b has no positive mass"),
-        (ARCHIVE, {"host": "Toy 1", "epoch": "J2000"}, "time of periastron"),
         (ARCHIVE.replace("30.25", "30,25"), {"host": "Toy 1"}, "9 cells and the header 8"),
         (ARCHIVE.replace("|0.2|", "|1.2|"), {"host": "Toy 1"}, "eccentricity 1.2"),
         (EU.replace("|0.5\n", "|\n"), {}, "Add `star_mass`"),
@@ -193,7 +184,7 @@ def test_real_jpl_elements_are_near_the_kernel(shared_data, name):
     assert np.all(error < 0.006 * np.linalg.norm(kernel.positions, axis=1))
 
 
-def test_real_sheets_and_archive(shared_data):
+def test_real_sheets_and_archive(shared_data, numbers):
     sheets = [real(shared_data, f"nasa_fact_sheet_{kind}.csv") for kind in ("raw", "planets")]
     assert numbers(sheets[0]) == pytest.approx(numbers(sheets[1]))
     system = real(shared_data, "exoplanet_archive_pscomppars.csv", host="14 Her")

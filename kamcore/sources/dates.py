@@ -1,0 +1,122 @@
+"""Dates and Julian days as people write them. Inside: Julian days in TDB."""
+
+import re
+import warnings
+from collections.abc import Collection
+from contextlib import suppress
+from datetime import datetime, timedelta
+
+from kamcore.errors import InputError
+from kamcore.text import decimal_text
+
+J2000 = 2451545.0
+REDUCED, MODIFIED = 2400000.0, 2400000.5
+SHORT = 1e5  # a smaller number of days counts from some later origin than the Julian day's
+_FIRST_REDUCED = 40000  # in 1968, before any exoplanet was observed
+_ORIGINS = {
+    **dict.fromkeys(("JD", "BJD", "HJD"), 0.0),
+    **dict.fromkeys(("MJD", "BMJD"), MODIFIED),
+    "RJD": REDUCED,
+    "BKJD": 2454833.0,  # Kepler's
+    "BTJD": 2457000.0,  # TESS's
+}
+_SCALE = re.compile(r"[ _(]*(?<![A-Z])(TDB|TT|TAI|UTC|UT|CT)\b\)?")
+_MONTHS = "JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"
+_YEAR, _DAY = r"(?P<year>\d{4})", r"(?P<day>\d\d?)"
+_MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[A-Z]*"
+_DATES = [
+    "[-/., ]+".join(parts) + r"(?:[ T,]+(?P<hour>\d\d?)(?P<rest>:.*))?"
+    for parts in (
+        (_YEAR, r"(?P<month>\d\d?)", _DAY),
+        (_YEAR, _MONTH, _DAY),
+        (_DAY, _MONTH, _YEAR),
+        (_MONTH, _DAY, _YEAR),
+    )
+]
+
+
+def julian_day(text: str) -> float:
+    """The day of "J2000", "MJD 51544.5", "2000-01-01 12:00", "1 Jan 2000 TDB" and the like.
+
+    A bare number comes back as it is, however short.
+    """
+    spelt = " ".join(text.upper().split())
+    scale = found[1] if (found := _SCALE.search(spelt)) else "TDB"
+    spelt = _SCALE.sub("", spelt).removeprefix("A.D.").strip()
+    with suppress(ValueError, OverflowError):
+        day = _day(spelt)
+        return day if scale in ("TDB", "CT") or day < SHORT else _to_tdb(day, scale)
+    raise InputError(
+        f"{text[:60]!r} is neither a date such as 2000-01-01 12:00 or 1 Jan 2000 (with no time "
+        "zone) nor a Julian day such as 2451545.0 or MJD 51544.5."
+    )
+
+
+def origin(name: str) -> float | None:
+    """The Julian day from which "MJD" or "BJD - 2457000" counts, or None for another text."""
+    found = re.fullmatch(
+        r"([A-Z]+)(?:-(\d{7}(?:\.\d*)?))?", _SCALE.sub("", name.upper()).replace(" ", "")
+    )
+    return _ORIGINS[found[1]] + float(found[2] or 0) if found and found[1] in _ORIGINS else None
+
+
+def counted_in(day: float, unit: str) -> float:
+    """A short day made a Julian day, if its unit names an origin."""
+    return day + (origin(unit) or 0) if abs(day) < SHORT else day
+
+
+def guess_origins(days: Collection[float], offset: float | None) -> dict[float, float]:
+    """For each of the times of one system, the Julian day from which it most likely counts."""
+    shortest = [day for day in days if abs(day) < SHORT and day < _FIRST_REDUCED]
+    usual = 2440000.0 if min(shortest, default=0) >= 10000 else 2450000.0
+    if len(shortest) == len(days):
+        usual = 0.0  # only their differences count
+
+    def guess(day: float) -> float:
+        if abs(day) >= SHORT:
+            return 0.0
+        return offset if offset is not None else usual if day in shortest else REDUCED
+
+    return {day: guess(day) for day in days}
+
+
+def ephemeris_day(epoch: str) -> tuple[float, list[str]]:
+    """The Julian day at which to read one of JPL's sources, and what was assumed about it."""
+    day = julian_day(epoch)
+    if abs(day) >= SHORT or "JD" in epoch.upper():
+        return day, []
+    if day < 10000:
+        raise InputError(
+            f"The epoch {epoch} is too short for a Julian day. Write a date, or JD {day}."
+        )
+    return day + MODIFIED, [
+        f"The epoch {epoch} is taken as a modified Julian day, JD - {MODIFIED}."
+    ]
+
+
+def _day(text: str) -> float:
+    if found := re.fullmatch(r"J(\d{4}(\.\d*)?)", text):
+        return J2000 + 365.25 * (float(found[1]) - 2000)
+    if found := re.fullmatch(
+        r"([A-Z]*)[ =:]*([-+]?\d{1,7}(?:[.,]\d*)?(?:E\+?0?[0-6])?) ?([A-Z]*)", text
+    ):
+        start = origin(found[1] + found[3] or "JD")
+        if start is not None:
+            return start + float(decimal_text(found[2]))
+    if found := next(filter(None, (re.fullmatch(form, text) for form in _DATES)), None):
+        month = _MONTHS.index(found["month"]) + 1 if found["month"].isalpha() else found["month"]
+        text = f"{found['year']}-{month:0>2}-{found['day']:0>2}"
+        text += f"T{found['hour']:0>2}{found['rest']}" if found["hour"] else ""
+    date = datetime.fromisoformat(text)
+    if date.utcoffset():
+        raise ValueError("a time zone")
+    return J2000 + (date.replace(tzinfo=None) - datetime(2000, 1, 1, 12)) / timedelta(1)
+
+
+def _to_tdb(day: float, scale: str) -> float:
+    from astropy.time import Time
+    from astropy.utils import iers
+
+    # The installed leap seconds will do: one more moves no planet noticeably.
+    with iers.conf.set_temp("auto_download", False), warnings.catch_warnings(action="ignore"):
+        return float(Time(day, format="jd", scale="utc" if scale == "UT" else scale.lower()).tdb.jd)

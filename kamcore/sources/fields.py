@@ -1,0 +1,120 @@
+"""The types of the settings' values. Numbers stay text, so that every digit typed is kept."""
+
+import os
+import re
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from kamcore.sources import dates, units
+from kamcore.text import decimal_text, name_key
+
+
+def as_text(check: Callable[[str], object], spell: Callable[[Any], str] = str) -> BeforeValidator:
+    """A validator that keeps a value as text, provided that `check` takes it."""
+
+    def validate(value: Any) -> str:
+        check(text := spell(value))
+        return text
+
+    return BeforeValidator(validate, json_schema_input_type=str | float)
+
+
+def synonyms(**words: str) -> BeforeValidator:
+    """A validator that takes a choice in any letter case, or by one of its other names."""
+    meanings = {name_key(other): word for word in words for other in words[word].split()}
+    return BeforeValidator(lambda value: meanings.get(name_key(str(value)), _lower(value)))
+
+
+def lower_keys(value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        return value
+    lowered = {_lower(k): _lower(v) if _lower(k) == "source" else v for k, v in value.items()}
+    if len(lowered) < len(value):
+        raise ValueError(f"a key is given twice, in different letter case: {list(value)}.")
+    return lowered
+
+
+def rename(data: dict[str, Any], meaning: Callable[[str], str]) -> dict[str, Any]:
+    """The same entries under the keys that they mean."""
+    keys: dict[str, str] = {}
+    for key in data:
+        if (first := keys.setdefault(meaning(str(key)), key)) != key:
+            raise ValueError(f"{first} and {key} are one setting. Keep to one spelling.")
+    return {meant: data[key] for meant, key in keys.items()}
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _pointed(text: str) -> str:
+    return decimal_text(text) if "," in text else text
+
+
+def _measure(kind: units.Kind) -> BeforeValidator:
+    return as_text(lambda text: units.quantity(text, kind))
+
+
+def _positive(kind: units.Kind) -> BeforeValidator:
+    def check(text: str) -> None:
+        if units.quantity(text, kind) <= 0:
+            raise ValueError(f"{text} must be positive.")
+
+    return as_text(check)
+
+
+def _elliptic(text: str) -> None:
+    if not 0 <= units.quantity(text, units.PURE) < 1:
+        raise ValueError(f"the eccentricity of an ellipse is at least 0 and below 1, not {text}.")
+
+
+def _instant(value: Any) -> str:
+    return f"JD {value.tdb.jd}" if hasattr(value, "tdb") else str(value)  # astropy's Time
+
+
+def _not_a_year(text: str) -> None:
+    if re.fullmatch(r"[12]\d{3}", text.strip()):
+        raise ValueError(
+            f"{text} is neither a date, as {text}-01-01 is, nor a day, as {text}.0 is."
+        )
+    dates.julian_day(text)
+
+
+def _path(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+AnyCase = BeforeValidator(_lower)
+ExactDecimal = Annotated[str, as_text(str), AfterValidator(decimal_text)]
+Expression = Annotated[str, as_text(str), AfterValidator(_pointed)]
+Factor = Annotated[str, _positive(units.PURE)]
+Mass = Annotated[str, _positive(units.MASS)]
+Length = Annotated[str, _positive(units.LENGTH)]
+Period = Annotated[str, _positive(units.TIME)]
+Angle = Annotated[str, _measure(units.ANGLE)]
+Eccentricity = Annotated[str, as_text(_elliptic)]
+Position = Annotated[
+    list[Annotated[str, _measure(units.LENGTH)]], Field(min_length=3, max_length=3)
+]
+Velocity = Annotated[list[Annotated[str, _measure(units.SPEED)]], Field(min_length=3, max_length=3)]
+Time = Annotated[str, as_text(dates.julian_day, _instant)]
+Epoch = Annotated[str, as_text(_not_a_year, _instant)]
+FileName = Annotated[str, BeforeValidator(_path)]
+
+
+class Section(BaseModel):
+    """A part of a config. Its keys may be in any letter case, and an unknown key is an error."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _any_spelling(cls, data: Any) -> Any:
+        return cls._respell(lower_keys(data)) if isinstance(data, Mapping) else data
+
+    @classmethod
+    def _respell(cls, data: dict[str, Any]) -> dict[str, Any]:
+        """The settings in their own names and shapes, from the others that people use."""
+        return data

@@ -1,0 +1,163 @@
+"""The formats that tables come in, recognised by content: VOTable, IPAC, ECSV, JSON and CSV."""
+
+import io
+import json
+import re
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from kamcore.errors import InputError
+from kamcore.sources.cells import Cells, IsHeader, is_empty, read_delimited, thousands_mark
+from kamcore.text import name_key, read_text
+
+_IPAC_HEADER = re.compile(r"^ *\|.*\| *\n(?:\s*\|.*\n){0,3}\s*^[^|\n]*\d[^|\n]*$", re.M)
+
+
+@dataclass(frozen=True)
+class Column:
+    unit: str  # as the file has it, or empty
+    cells: list[str]  # numbers with every digit and a decimal point; a missing value is empty
+
+
+def read_columns(path: str | Path, wanted: Iterable[str] = ()) -> dict[str, Column]:
+    """The wanted columns of a table in any format, under the names asked for; by default, all.
+
+    A name is matched exactly, or else whatever its letter case and punctuation.
+    """
+    text, wanted = read_text(path), list(wanted)
+    keys = {name_key(name) for name in wanted}
+    try:
+        cells = (keys and read_cells(text, keys.issubset)) or read_cells(text)
+        if not cells:
+            raise InputError("it has no line of column names with rows of numbers below.")
+        return {name: _column(cells, name) for name in wanted or filter(None, cells.names)}
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_cells(text: str, is_header: IsHeader | None = None) -> Cells | None:
+    """The table in a text. `is_header` finds it among the lines of a CSV file."""
+    if xml := xml_from(text, "VOTABLE"):
+        return _votable(xml)
+    if found := re.search(r"^# *%ECSV", text, re.M | re.I):
+        lines = ["# %ECSV 1.0", *text[found.start() :].splitlines()[1:]]
+        return _by_astropy("ECSV", lines, format="ascii.ecsv", guess=False)
+    if values := json_values(text):
+        return _json(values[0] if len(values) == 1 else values)
+    if found := _IPAC_HEADER.search(text):
+        lines = [line for line in text[found.start() :].splitlines() if line.strip()]
+        return _by_astropy("IPAC", lines, format="ascii.ipac", guess=False)
+    return read_delimited(text, is_header)
+
+
+def xml_from(text: str, root: str) -> str | None:
+    """The document from its root element on, if the text is XML with such a root."""
+    if not (found := re.search(rf"<(\w+:)?{root}[\s>]", text, re.I)):
+        return None
+    if re.search("<!ENTITY", text, re.I):
+        raise InputError("it declares XML entities, which can expand without bound. Remove them.")
+    return text[found.start() :]
+
+
+def json_values(text: str) -> list[Any]:
+    """The JSON objects or lists that follow each other in a text. Numbers stay text."""
+    decoder = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
+    opening = re.compile(r'^[ \t]*(?=\[\s*\{|\{\s*")|(?<=[}\]])(?=\{\s*")', re.M)
+    values, end = [], 0
+    while found := opening.search(text, end):
+        try:
+            value, end = decoder.raw_decode(text, found.end())
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"its JSON is damaged ({error}). Download it again.") from None
+        values.append(value)
+    return values
+
+
+def _column(cells: Cells, name: str) -> Column:
+    places = [i for i, other in enumerate(cells.names) if other == name]
+    places = places or [
+        i for i, other in enumerate(cells.names) if name_key(other) == name_key(name)
+    ]
+    if len(places) != 1:
+        raise InputError(
+            f"it has {len(places) or 'no'} columns {name!r}, among {', '.join(cells.names[:40])}."
+        )
+    texts = (row[places[0]] for row in cells.rows)
+    return Column(cells.units[places[0]], ["" if is_empty(t) else cells.plain(t) for t in texts])
+
+
+def _votable(xml: str) -> Cells:
+    if re.search(r"<(\w+:)?STREAM[^<>]*href", xml, re.I):
+        raise InputError("its rows are in another file. Save a VOTable that holds them.")
+    if failure := re.search(r'<INFO[^<>]*value="ERROR"[^<>]*>([^<]*)', xml):
+        raise InputError(f"the service replied with an error: {failure[1].strip()[:200]}")
+    if "TABLEDATA" in xml:  # text, which a single-precision column would round
+        xml = re.sub(r"""datatype=(["'])float\1""", 'datatype="double"', xml)
+        # Sizes that a file declares would be allocated, whatever it holds.
+        xml = re.sub(r"""arraysize=(["'])\d+\*?\1""", 'arraysize="*"', xml)
+    xml = re.sub(r"""\bnrows=(["'])\d+\1""", "", xml)
+    options = {"format": "votable", "table_id": 0, "use_names_over_ids": True, "verify": "ignore"}
+    return _by_astropy("VOTable", io.BytesIO(xml.encode()), **options)
+
+
+def _by_astropy(title: str, content: Any, **options: Any) -> Cells:
+    import numpy as np
+    from astropy.table import Table
+
+    with warnings.catch_warnings(action="ignore"):  # of units and headers that are not standard
+        try:
+            table = Table.read(content, **options)
+        except Exception as error:  # its readers have no error of their own
+            problem = " ".join(str(error).split())[:200]
+            raise InputError(f"it is not a valid {title} table ({problem}).") from None
+        flat = {n: c for n, c in table.columns.items() if isinstance(c, np.ndarray) and c.ndim == 1}
+        texts = [
+            np.where(np.ma.getmaskarray(c), "", np.asarray(c).astype(str)) for c in flat.values()
+        ]
+        units = [str(getattr(column, "unit", None) or "") for column in flat.values()]
+    return Cells(
+        list(flat), units, [[str(cell).strip() for cell in row] for row in zip(*texts, strict=True)]
+    )
+
+
+def _json(value: Any) -> Cells | None:
+    """Records, as the Archive sends them; rows under a list of columns; or columns by name."""
+    if isinstance(value, list):
+        records = [record for record in value if isinstance(record, dict)]
+        header = list(dict.fromkeys(key for record in records for key in record))
+        rows = [[record.get(key) for key in header] for record in records]
+    else:
+        parts = {key.lower(): part for key, part in value.items()}
+        fields, data = parts.get("metadata", parts.get("columns")), parts.get("data")
+        if isinstance(data, list) and all(isinstance(row, dict) for row in data):
+            return _json(data)
+        if not any(isinstance(part, list | dict) for part in parts.values()):
+            return _json([value])
+        if isinstance(data, list) and isinstance(fields, list):
+            header = [_field(field) for field in fields]
+            rows = [row for row in data if isinstance(row, list)]
+        else:
+            header = [key for key in value if isinstance(value[key], list | dict)]
+            columns = [c.values() if isinstance(c := value[key], dict) else c for key in header]
+            if len(set(map(len, columns))) > 1:
+                return None
+            rows = [list(row) for row in zip(*columns, strict=True)]
+    texts = [[_json_cell(cell) for cell in row] for row in rows]
+    return Cells.under(header, texts, thousands_mark(texts)) if header else None
+
+
+def _field(field: Any) -> str:
+    return (
+        f"{field.get('name')} [{field.get('unit') or ''}]"
+        if isinstance(field, dict)
+        else str(field)
+    )
+
+
+def _json_cell(cell: Any) -> str:
+    return (
+        str(int(cell)) if isinstance(cell, bool) else cell.strip() if isinstance(cell, str) else ""
+    )

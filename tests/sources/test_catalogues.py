@@ -1,0 +1,160 @@
+"""The tables here have the real layouts, and rounded or invented values."""
+
+import gzip
+
+import numpy as np
+import pytest
+
+from kamcore.errors import InputError
+
+NOW = "pl_name,hostname,pl_orbper,pl_orbsmax,pl_bmassj,pl_orbeccen,st_mass"
+B, C = "Toy 1 b,Toy 1,365.0,1.0,0.5,0.1,1.0", "Toy 1 c,Toy 1,2920.0,4.0,0.25,0.2,1.0"
+EU = "name,star_name,star_mass,orbital_period,semi_major_axis,mass,mass_error_min,mass_error_max,"
+EU += "mass_measurement_type\nToy 1 c,Toy 1,1,2920,,0.3,0.1,0.1,Radial Velocity\n"
+OPEN = """<system><name>Toy 1</name><epoch>2455000</epoch><binary><name>Toy 1 AB</name>
+<star><name>Toy 1 A</name><name>Cat 7</name><mass errorminus="0.1">0.9</mass>
+ <planet><name>Toy 1 A b</name><list>Confirmed planets</list><mass type="msini">0.5</mass>
+  <period>100</period><eccentricity upperlimit="0.1"/><periastron>30</periastron>
+  <inclination>60</inclination><ascendingnode>20</ascendingnode><meananomaly>10</meananomaly></planet>
+ <planet><name>Toy 1 A c</name><list>Controversial</list><mass>0.2</mass>
+  <period>1000</period><eccentricity>0.2</eccentricity><periastron>50</periastron>
+  <inclination>70</inclination><ascendingnode>25</ascendingnode>
+  <periastrontime unit="MJD">54749.5</periastrontime></planet>
+ <planet><name>Toy 1 A d</name><list>Retracted planet candidate</list></planet>
+</star><star><name>Toy 1 B</name><mass>0.3</mass></star></binary></system>"""
+
+
+def table(*lines):
+    return "\n".join(lines)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "pl_letter,pl_hostname,pl_orbper,pl_orbsmax,pl_massj,pl_orbeccen,st_mass",
+        "mpl_letter,mpl_hostname,mpl_orbper,mpl_orbsmax,mpl_bmassj,mpl_orbeccen,mst_mass",
+        "fpl_letter,fpl_hostname,fpl_orbper,fpl_smax,fpl_bmassj,fpl_eccen,fst_mass",
+    ],
+)
+def test_exports_from_before_2020(read_table, numbers, header):
+    old = read_table(table(header, B.removeprefix("Toy 1 "), C.removeprefix("Toy 1 ")))
+    assert old.names == ("Toy 1 b", "Toy 1 c")
+    assert numbers(old) == pytest.approx(numbers(read_table(table(NOW, B, C))))
+
+
+def test_a_host_goes_by_any_of_its_names(read_table):
+    others = B.replace("Toy 1", "Toy 2") + ",HD 6"
+    assert (
+        read_table(table(NOW + ",hd_name", B + ",HD 5", C + ",HD 5", others), host="hd5").names[0]
+        == "Toy 1 b"
+    )
+    nameless = table(NOW, B, C).replace(",hostname", "").replace(",Toy 1,", ",")
+    assert len(read_table(nameless, host="Toy 1").names) == 2
+
+
+def test_rows_for_each_article(read_table, numbers):
+    plain, other = numbers(read_table(table(NOW, B, C))), B.replace("365.0", "370.0")
+    with pytest.raises(InputError, match="2 rows, one for each article.*default_flag"):
+        read_table(table(NOW, B, C, other))
+    cited = table(
+        NOW + ",pl_refname", other + ",<a href=x>One 2001</a>", B + ",Two 2009", C + ",Two 2009"
+    )
+    with pytest.raises(InputError, match="`reference`, among One 2001; Two 2009"):
+        read_table(cited)
+    with pytest.raises(InputError, match="Toy 1 c has no row from 'One'"):
+        read_table(cited, reference="One")
+    assert numbers(read_table(cited, reference="two")) == pytest.approx(plain)
+    for flags, rows in (("00", (B, C)), ("010", (other, B, C))):
+        flagged = read_table(
+            table(NOW + ",default_flag", *map(",".join, zip(rows, flags, strict=True)))
+        )
+        assert numbers(flagged) == pytest.approx(plain)
+        assert "not the Archive's default" in str(flagged.assumptions)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        table(NOW + ",cb_flag", B + ",1", C + ",1"),
+        table(NOW + ",pl_cbflag", B + ",1", C + ",1"),
+        EU.replace("Toy 1 c", "Toy 1 (AB) c") + "Toy 1 (AB) b,Toy 1,1,365,,0.3,,,",
+    ],
+)
+def test_planets_of_a_binary_are_warned_of(read_table, text):
+    assert "orbit a binary" in read_table(text).warnings[0]
+
+
+@pytest.mark.parametrize(
+    "mass, doubt",
+    [
+        ("0.02,0.02,0.0,", "only a limit"),
+        ("0.02,inf,,", "only a limit"),
+        ("0.02,0,inf,", "only a limit"),
+        ("0.02,0.01,0.01,Theoretical", "not measured"),
+        ("0.02,0.02,0.03,TTV", None),
+        ("0.02,0.0,0.0,", None),
+    ],
+)
+def test_a_mass_that_was_not_measured_is_stated(read_table, mass, doubt):
+    for header in (EU, EU.replace("measurement", "detection")):
+        system = read_table(f"{header}Toy 1 b,Toy 1,1,365,,{mass}")
+        doubts = [line for line in system.assumptions if ", mass:" in line]
+        assert [doubt in line for line in doubts] == [True] * bool(doubt)
+
+
+def test_a_period_must_fit_its_axis(read_table):
+    def contradictions(star, **keys):
+        text = table(NOW, B[:-3] + star, C[:-3] + star)
+        return [line for line in read_table(text, **keys).warnings if "contradicts itself" in line]
+
+    assert "means 2 au, and its semi-major axis is 1 au" in contradictions("8")[0]
+    assert not contradictions("1.1", mass_factor=900) and not contradictions(
+        "8", star_mass="1 Msun"
+    )
+
+
+def test_a_companion_star_is_not_its_namesake_planet(read_table):
+    text = EU + "Toy 1C,Toy 1,1,,476,53,,,Theoretical\n"
+    with pytest.raises(InputError, match="has 1: Toy 1 c. Toy 1C is a companion"):
+        read_table(text)
+    system = read_table(text + "Toy 1 b,Toy 1,1,365,,0.3,,,")
+    assert system.names == ("Toy 1 b", "Toy 1 c") and "Toy 1C is a companion" in system.warnings[0]
+    assert read_table(text, bodies=["c", "Toy 1C"]).names == ("Toy 1 c", "Toy 1C (companion)")
+
+
+def test_the_open_exoplanet_catalogue(read_table, simulate):
+    system = read_table(OPEN)
+    assert (system.names, system.star_mass, system.epoch) == (
+        ("Toy 1 A b", "Toy 1 A c"),
+        0.9,
+        2455000,
+    )
+    found = [
+        [o.P, o.e, *np.degrees([o.inc, o.Omega, o.omega, o.M])] for o in simulate(system).orbits()
+    ]
+    assert np.allclose(found, [[100, 0.1, 60, 20, 30, 10], [1000, 0.2, 70, 25, 50, 90]])
+    for said in ("b, mass: the minimum", "b, eccentricity: the catalogue gives only a limit"):
+        assert said in str(system.assumptions)
+    assert (
+        "c is not a confirmed" in system.warnings[0] and "more than one star" in system.warnings[1]
+    )
+
+
+def test_the_whole_open_catalogue_as_it_is_downloaded(read_table):
+    other = OPEN.replace("Toy 1", "Toy 2").replace("Cat 7", "Cat 8")
+    whole = gzip.compress(f'<?xml version="1.0"?><systems>{other}{OPEN}</systems>'.encode())
+    for host in ("Toy 1", "Toy 1 A", "Cat 7"):
+        assert read_table(whole, host=host).names[0] == "Toy 1 A b"
+    with pytest.raises(InputError, match="2 stars"):
+        read_table(whole)
+    with pytest.raises(InputError, match="not valid XML"):
+        read_table(OPEN[:-20])
+
+
+def test_the_open_catalogues_binary_weighs_both_its_stars(read_table):
+    system = read_table(
+        OPEN.replace("</mass>\n <planet>", "</mass></star><planet>").replace(
+            "</star><star>", "<star>"
+        )
+    )
+    assert system.star_mass == pytest.approx(1.2) and "orbit a binary" in str(system.warnings)
