@@ -15,6 +15,7 @@ nav:
   - Tutorial:
       - A first torus: tutorial.md
   - How-to:
+      - Use your own system: own-system.md
       - Work in Python: python.md
       - Sweep a setting: sweeps.md
       - Run again: reruns.md

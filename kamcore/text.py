@@ -5,6 +5,7 @@ import gzip
 import io
 import re
 import zlib
+from contextlib import suppress
 from pathlib import Path
 
 from kamcore.errors import InputError
@@ -39,19 +40,28 @@ def read_text(path: str | Path, limit: int = MAX_BYTES) -> str:
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as plain text or CSV.")
     text = text.replace("\ufeff", "").replace("\xa0", " ").replace("\u2212", "-")
+    text = re.sub(r"\x1b\[[\d;]*m", "", text)  # a terminal's colours
     return re.sub(r"\r*\n|\r", "\n", text)
 
 
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
+
+
 def _decode(data: bytes) -> str:
-    encoding = "utf-8"
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif data[:2].count(0) == 1:  # UTF-16 with no mark
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+        return data.decode("utf-16", errors="replace")
+    if data[:2].count(0) == 1:  # UTF-16 with no mark
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors="replace")
+    if declared := re.match(rb"""<\?xml[^>]*encoding=["'](?!utf)([\w-]+)""", data[:200], re.I):
+        with suppress(LookupError, ValueError):
+            return data.decode(declared[1].decode())
+    return data.decode("utf-8", errors="windows")
+
+
+# Byte by byte, since a file that was pasted together may be UTF-8 in part.
+codecs.register_error("windows", _as_windows)
 
 
 def decimal_text(text: str) -> str:

@@ -55,3 +55,16 @@ def test_a_gzipped_file_is_read_up_to_the_limit(tmp_path):
     path.write_bytes(data[:-9])
     with pytest.raises(InputError, match="damaged"):
         read_text(path)
+
+
+@pytest.mark.parametrize(
+    "data, text",
+    [
+        ("é".encode() + "é".encode("cp1252"), "éé"),
+        (b"\x1b[32mb\x1b[0m", "b"),
+        ('<?xml encoding="cp1251"?>б'.encode("cp1251"), '<?xml encoding="cp1251"?>б'),
+    ],
+)
+def test_pasted_and_declared_text(tmp_path, data, text):
+    (tmp_path / "text").write_bytes(data)
+    assert read_text(tmp_path / "text") == text

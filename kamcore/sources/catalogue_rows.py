@@ -2,8 +2,10 @@
 
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
+from kamcore.errors import InputError
 from kamcore.sources import dates, units
 from kamcore.sources.cells import Cells
 from kamcore.sources.planet_settings import KINDS
@@ -157,8 +159,12 @@ class Row:
             re.sub("(?<=mass|sini)[ej]$", "", column) + "lim"
         ):
             return True
-        below, above = (
-            math.inf if "inf" in self.text(error).lower() else self.number(error) or 0
-            for error in (f"{column}_error_min", f"{column}_error_max")
-        )
+        below, above = self._error(f"{column}_error_min"), self._error(f"{column}_error_max")
         return math.inf in (below, above) or 0 < (self.number(column) or 0) <= below and not above
+
+    def _error(self, column: str) -> float:
+        if "inf" in (text := self.text(column)).lower():
+            return math.inf
+        with suppress(InputError):  # a flaw in an error bar should not stop the reading
+            return self.cells.number(text, column) or 0
+        return math.nan

@@ -18,7 +18,9 @@ def catalogue_title(columns: set[str]) -> str | None:
     keys = {present_name(column) for column in columns}
     if "plname" in keys or {"hostname", "plletter"} <= keys:
         return ARCHIVE
-    return "exoplanet.eu" if "starname" in keys and keys & {"name", "targetname"} else None
+    # A table of the user's own may name the star too, and need not be in the catalogue's units.
+    named = "targetname" in keys or "name" in keys and not keys & {"period", "p", "a", "vx"}
+    return "exoplanet.eu" if named and "starname" in keys else None
 
 
 def read_catalogue(cells: Cells, title: str, settings: TableSettings) -> Reading:

@@ -18,6 +18,7 @@ _GROUPED = r"[-+]?[1-9]\d{0,2}([%s]\d{3})+"  # a number with the given mark betw
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,' ]*([ed][-+]?\d+)?", re.I)
 _UNIT = re.compile(r"([^\[(]*)[\[(](.*)[\])]")  # as in "mass [Mjup]"
 _WORD = re.compile(r'"[^"]*"|\S+(?: +[\[(][^\[\]()]*[\])])?')
+_ASIDE = re.compile("#|(total|sum)$", re.I)  # starts a row that is no body
 _EMPTY = "", "nan", "na", "null", "none", "unknown"
 
 
@@ -149,7 +150,7 @@ def _rows(lines: list[str], delimiter: str) -> list[list[str]]:
     header, *rows = _parsed(lines, delimiter)
     first = int(len(header) > 1)  # a lone first cell is a note, in all but a table of one column
     rows = [row for row in rows if any(cell.strip("-=: ") for cell in row[first:])]
-    rows = [row for row in rows if row != header and not row[0].startswith("#")]
+    rows = [row for row in rows if row != header and not _ASIDE.match(row[0])]
     for row in rows:
         if len(row) < len(header) and any(header[len(row) :]) or any(row[len(header) :]):
             raise InputError(

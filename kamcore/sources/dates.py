@@ -23,14 +23,16 @@ _ORIGINS = {
 _SCALE = re.compile(r"[ _(]*(?<![A-Z])(TDB|TT|TAI|UTC|UT|CT)\b\)?")
 _MONTHS = "JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"
 _YEAR, _DAY = r"(?P<year>\d{4})", r"(?P<day>\d\d?)"
-_MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[A-Z]*"
+_NUMBERED = r"(?P<month>\d\d?)"
+_NAMED = rf"(?P<month>{'|'.join(_MONTHS)})[A-Z]*"
 _DATES = [
-    "[-/., ]+".join(parts) + r"(?:[ T,]+(?P<hour>\d\d?)(?P<rest>:.*))?"
-    for parts in (
-        (_YEAR, r"(?P<month>\d\d?)", _DAY),
-        (_YEAR, _MONTH, _DAY),
-        (_DAY, _MONTH, _YEAR),
-        (_MONTH, _DAY, _YEAR),
+    date + r"(?:[ T,]+(?P<hour>\d\d?)(?P<rest>:.*))?"
+    for date in (
+        rf"{_YEAR}[-/.]{_NUMBERED}[-/.]{_DAY}",
+        rf"{_DAY}\.{_NUMBERED}\.{_YEAR}",  # with other marks, the month might come first
+        rf"{_YEAR}[-/. ]+{_NAMED}[-/. ]+{_DAY}",
+        rf"{_DAY}[-/. ]+{_NAMED}[-/., ]+{_YEAR}",
+        rf"{_NAMED}[-/. ]+{_DAY}[-/, ]+{_YEAR}",
     )
 ]
 

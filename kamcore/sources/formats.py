@@ -13,7 +13,10 @@ from kamcore.errors import InputError
 from kamcore.sources.cells import Cells, IsHeader, is_empty, read_delimited, thousands_mark
 from kamcore.text import name_key, read_text
 
-_IPAC_HEADER = re.compile(r"^ *\|.*\| *\n(?:\s*\|.*\n){0,3}\s*^[^|\n]*\d[^|\n]*$", re.M)
+# Between bars: the names, then perhaps the types, units and nulls. The rows below have no bars.
+_IPAC_HEADER = re.compile(
+    r"\|.*\|\s*\n(\|[- ]*[cidflr][-a-z| ]*\n(\s*\|.*\n){0,2})?\s*[^|\s][^|\n]*$", re.M | re.I
+)
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ def read_cells(text: str, is_header: IsHeader | None = None) -> Cells | None:
         return _by_astropy("ECSV", lines, format="ascii.ecsv", guess=False)
     if values := json_values(text):
         return _json(values[0] if len(values) == 1 else values)
-    if found := _IPAC_HEADER.search(text):
+    if (found := re.search(r"^\|", text, re.M)) and _IPAC_HEADER.match(text, found.start()):
         lines = [line for line in text[found.start() :].splitlines() if line.strip()]
         return _by_astropy("IPAC", lines, format="ascii.ipac", guess=False)
     return read_delimited(text, is_header)

@@ -29,7 +29,8 @@ def read_mercury(text: str, settings: TableSettings) -> Reading:
     if not first.lower().startswith("epoch"):
         raise InputError("it has no line `epoch (in days) = ...` below its style, as big.in does.")
     epoch, notes = _number(re.split(r"[=\s]", first)[-1]), Notes()
-    masses = [_central_mass(read_text(path)) for path in settings.input_files()[1:]]
+    parameters = [path for path in settings.input_files() if path not in settings.tables()]
+    masses = [_central_mass(read_text(path)) for path in parameters]
     typed = settings.star_mass and units.quantity(settings.star_mass, units.MASS)
     if masses and not typed:
         notes.assumptions.append(f"The star's mass, {masses[0]:g} Msun, is from param.in.")

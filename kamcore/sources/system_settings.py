@@ -207,14 +207,17 @@ class TableSettings(ListingSettings):
         listed = given.replace(",", " ").split() if isinstance(given, str) else _listed(given)
         return {_kind(str(unit)): str(unit) for unit in listed}
 
-    def tables(self) -> list[str]:
-        return expand(*_listed(self.file))
-
     def input_files(self) -> list[str]:
-        """The tables, and the param.in that lies beside Mercury's big.in."""
-        tables = self.tables()
-        beside = Path(tables[0]).parent / "param.in"
-        return tables + [str(beside)] * (tables[0].lower().endswith(".in") and beside.is_file())
+        """With the param.in that lies beside Mercury's big.in."""
+        files = expand(*_listed(self.file))
+        beside = Path(files[0]).parent / "param.in"
+        if files[0].lower().endswith(".in") and beside.is_file() and beside not in map(Path, files):
+            files.append(str(beside))
+        return files
+
+    def tables(self) -> list[str]:
+        files = self.input_files()
+        return [file for file in files if Path(file).name != "param.in"] or files
 
 
 def _kind(unit: str) -> str:

@@ -47,6 +47,8 @@ def read_table(settings: TableSettings) -> Reading:
 
 def _read(text: str, settings: TableSettings) -> Reading | None:
     """None for the output of Horizons, which may be spread over several files."""
+    if not text.strip():
+        raise InputError("it is empty.")
     if is_reply(text):
         return None
     if is_mercury(text):

@@ -77,7 +77,7 @@ def test_a_range_is_exact_and_has_both_ends(parse):
     ("settings", "message"),
     [
         ("{tolerence: 1e-9}", "mine.tolerence: unknown key. Did you mean 'tolerance'"),
-        ("{system: {source: horizons, file: [a, b]}}", "Did you mean 'files'"),
+        ("{system: {source: horizons, filess: [a, b]}}", "Did you mean 'files'"),
         ("{system: {source: spk, planets: {Saturn: {mas: 1}}}}", "Did you mean 'mass'"),
         ("{check: {rh: 0.1}}", "Did you mean 'rho'"),
         ("{proof: {colour: red}}", "colour: unknown key. The choices are"),

@@ -9,7 +9,7 @@ from kamcore.errors import InputError
 from kamcore.sources.dates import ephemeris_day, julian_day
 
 FORMS = "%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M:%S TDB", "A.D. %Y-%b-%d %H:%M:00.0000 (CT)"
-FORMS += "%d %b %Y %H:%M", "%B %d, %Y, %H:%M", "%Y/%m/%d %H:%M"
+FORMS += "%d %b %Y %H:%M", "%B %d, %Y, %H:%M", "%Y/%m/%d %H:%M", "%d.%m.%Y %H:%M"
 
 
 @given(st.datetimes(datetime(1600, 1, 1), datetime(3000, 1, 1)), st.sampled_from(FORMS))

@@ -46,12 +46,20 @@ def test_elements_agree_with_rebound(read_table, orbits, coordinates, header, de
         (ELEMENTS, {"mass": "Mjup", "period": "d"}),
         (ELEMENTS, {"Mass": "M_J", "time": "days"}),
         (ELEMENTS, "Mjup, d"),
+        (ELEMENTS + "Total,0.68,1938,0.34", "Mjup d"),
+        (
+            "name,star_name,mass,P,e\nb,T,600,1900,0.04\nc,T,80,38,0.3",
+            {"mass": "1e-3 Mjup", "P": "d"},
+        ),
         (ELEMENTS.replace("mass,period", "Mass (M_J),P [days]"), {}),
         (ELEMENTS.replace("mass,period", "mass_mjup,period_days"), {}),
         (ELEMENTS.replace("\nb", "\n,Mjup,d,\nb"), {}),
         ("name,m,P,e\nb,0.6 Mjup,1900 d,0.04\nc,0.08 Mjup,912 h,0.3", {}),
         ("My fit\n# planet mass [Mjup] P [d] e\nb  0.6  1900  0.04\nc  0.08  38  0.3", {}),
-        ("|planet|m [Mj]|P [d]|e|\n|---|---|---|---|\n|b|0.6|1900|0.04|\n|c|0.08|38|0.3|", {}),
+        (
+            "|planet|m [Mj]|P [d]|e|\n|-|-|-|-|\n|b|0.6|1900|0.04|\n|c|0.08|38|0.3|\nTable 1",
+            {},
+        ),
         ("parameter,b,c\nmass [Mjup],0.6,0.08\nperiod [d],1900,38\ne,0.04,0.3", {}),
     ],
 )
