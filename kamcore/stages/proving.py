@@ -8,6 +8,7 @@ from math import ceil, inf, log10
 from pathlib import Path
 from typing import Any
 
+from kamcore import parallel
 from kamcore.checks.check_settings import CheckSettings
 from kamcore.checks.norms import measure_norms
 from kamcore.checks.verdicts import check_constants
@@ -74,6 +75,7 @@ class Proof:
         return f"Proof({self.reason!r})"
 
 
+@parallel.threads()
 def prove(torus: Torus) -> Proof:
     """Refine a torus as far as its proof needs, and prove that an invariant one lies next to it.
 
