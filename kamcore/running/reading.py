@@ -14,11 +14,11 @@ import yaml
 from pydantic import BaseModel, ValidationError
 
 from kamcore.errors import InputError
+from kamcore.running.merging import SOURCES, Tree, merge
 from kamcore.running.schema import Config, Experiment
 from kamcore.sources.system_settings import ExplicitSettings
 from kamcore.text import read_text
 
-Tree = dict[str, Any]
 Model = TypeVar("Model", bound=BaseModel)
 
 LOCAL_FILE = Path("kamcore.yaml")  # read without being named, if the working folder has it
@@ -103,18 +103,6 @@ def require(name: str, experiments: Iterable[str]) -> None:
         raise InputError(f"There is no experiment {name!r}. {_suggest(name, known)}")
 
 
-def merge(base: Any, change: Any) -> Any:
-    """`change` laid over `base`, key by key. A section left empty changes nothing."""
-    if not isinstance(base, dict) or not isinstance(change, dict | None):
-        return change
-    change = change or {}
-    if change.get("source", base.get("source")) != base.get("source"):
-        return change  # the keys of one source mean nothing to another
-    if "parameter" in base and ("values" in change or "values" in base and "step" in change):
-        base = {"parameter": base["parameter"]}  # a sweep has a list or a range, not both
-    return base | {key: merge(base.get(key), value) for key, value in change.items()}
-
-
 def _find_files(tree: Tree, folder: Path) -> None:
     """Point the paths that lead nowhere from the working folder to the config's own folder."""
 
@@ -181,6 +169,8 @@ def _assign(experiment: Tree, parameter: str, value: str) -> Tree:
     *parents, last = parameter.split(".")
     if parameter.split(".")[0] in ("sweep", "extends"):
         raise InputError(f"A sweep cannot vary {parameter!r}.")
+    if parents[:2] == ["system", "planets"] and len(parents) == 3 and not parents[2].isdigit():
+        return merge(member, {"system": {"planets": {parents[2]: {last: value}}}})
     try:
         for key in parents:
             node = node[int(key)] if isinstance(node, list) else node.setdefault(key, {})
@@ -239,18 +229,13 @@ def _validate(model: type[Model], tree: Tree, *prefix: str) -> Model:
                 known = _keys(schema, place[:-1], schema["$defs"])
                 problem = f"unknown key. {_suggest(str(place[-1]), known)}"
             elif error["type"] == "union_tag_not_found":
-                problem = f"`source` is missing. Add one of: {', '.join(_sources(schema))}."
+                problem = f"`source` is missing. Add one of: {', '.join(SOURCES)}."
             elif isinstance(error["input"], str) and error["input"] not in problem:
                 problem += f" (got {error['input'][:80]!r})."
             where = ".".join(map(str, (*prefix, *place)))
             where = re.sub(r"(?<=\.system)\.[a-z]+|\.\w+Settings", "", where)  # names of branches
             lines.setdefault((place[2:] or place, problem), f"{where}: {problem}")
         raise InputError("\n".join(lines.values())) from None
-
-
-def _sources(schema: Tree) -> list[str]:
-    experiment = schema["$defs"].get("Experiment", schema)
-    return list(experiment["properties"]["system"]["discriminator"]["mapping"])
 
 
 def _keys(node: Tree, path: Sequence[str | int], definitions: Tree) -> list[str]:

@@ -112,9 +112,9 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _any_spelling(cls, data: Any) -> Any:
-        return cls._respell(lower_keys(data)) if isinstance(data, Mapping) else data
+        return cls.respell(lower_keys(data)) if isinstance(data, Mapping) else data
 
     @classmethod
-    def _respell(cls, data: dict[str, Any]) -> dict[str, Any]:
+    def respell(cls, data: dict[str, Any]) -> dict[str, Any]:
         """The settings in their own names and shapes, from the others that people use."""
         return data

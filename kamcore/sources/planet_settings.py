@@ -77,7 +77,7 @@ class PlanetSettings(Section):
     )
 
     @classmethod
-    def _respell(cls, data: dict[str, Any]) -> dict[str, Any]:
+    def respell(cls, data: dict[str, Any]) -> dict[str, Any]:
         # Keys have lost their letter case, which is all that tells these pairs apart.
         if data.keys() & {"omega", "ω"}:
             raise ValueError("write argument_of_periastron for omega, and node for Omega.")

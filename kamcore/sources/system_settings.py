@@ -125,7 +125,7 @@ class MeasuredSettings(Source):
     )
 
     @classmethod
-    def _respell(cls, data: dict[str, Any]) -> dict[str, Any]:
+    def respell(cls, data: dict[str, Any]) -> dict[str, Any]:
         names = {"center": "centre", "location": "centre", "refplane": "frame"}
         names |= dict.fromkeys(("mstar", "m_star", "stellar_mass"), "star_mass")
         names |= {a: b for a, b in (("file", "files"), ("files", "file")) if b in cls.model_fields}

@@ -181,3 +181,27 @@ def test_a_path_is_tried_in_the_working_folder_and_then_beside_the_config(tmp_pa
     found = ["both.txt", "my configs/one.txt", "my configs/o*.txt", "absent.txt"]
     assert a["System"]["Files"] == found and a["sweep"]["values"] == found[:2]
     assert b["system"] == {"function": "my configs/h.py:H", "host": "one.txt"}
+
+
+def test_a_setting_overrides_an_inherited_one_however_either_is_spelt(parse):
+    experiments = parse("""
+        experiments:
+          typed:
+            system:
+              source: elements
+              star: 1 Msun
+              planets:
+                - Inner: {mass: 1 Mjup, P: 100 d, e: 0.1}
+                - {name: Outer, mass: 1 Mjup, a: 5 au}
+          heir:
+            extends: typed
+            system:
+              star_mass: 2 Msun
+              planets: {Inner: {eccentricity: 0.2}, Outer: {period: 9 yr}}
+          scan: {extends: typed, sweep: {parameter: system.planets.Inner.ecc, values: [0.3]}}
+    """).experiments
+    heir, member = experiments["heir"].system, experiments["scan@1"].system
+    inner, outer = heir.planets["Inner"], heir.planets["Outer"]
+    assert (heir.star_mass, inner.period, inner.eccentricity) == ("2 Msun", "100 d", "0.2")
+    assert (outer.period, outer.semimajor_axis) == ("9 yr", None)
+    assert member.planets["Inner"].eccentricity == "0.3" and member.star_mass == "1 Msun"

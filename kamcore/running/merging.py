@@ -1,0 +1,58 @@
+"""Lay one tree of settings over another, as later files, `extends` and sweeps do."""
+
+from contextlib import suppress
+from typing import Any, get_args
+
+from kamcore.sources.fields import lower_keys
+from kamcore.sources.planet_settings import ALTERNATIVES, PlanetSettings
+from kamcore.sources.system_settings import SystemSettings
+
+Tree = dict[str, Any]
+
+SOURCES = {
+    get_args(kind.model_fields["source"].annotation)[0]: kind
+    for kind in get_args(get_args(SystemSettings)[0])
+}
+
+
+def merge(base: Any, change: Any) -> Any:
+    """`change` laid over `base`, key by key. A section left empty changes nothing."""
+    if not isinstance(base, dict) or not isinstance(change, dict | None):
+        return change
+    change = change or {}
+    if change.get("source", base.get("source")) != base.get("source"):
+        return change  # the keys of one source mean nothing to another
+    if change and (kind := SOURCES.get(str(base.get("source")))):
+        base, change = _respelt(base, kind), _respelt(change, kind)
+    if "parameter" in base and ("values" in change or "values" in base and "step" in change):
+        base = {"parameter": base["parameter"]}  # a sweep has a list or a range, not both
+    merged = {
+        key: (_merge_planets if key == "planets" else merge)(base.get(key), value)
+        for key, value in change.items()
+    }
+    return base | merged
+
+
+def _merge_planets(base: Any, change: Any) -> Any:
+    """A planet's new period replaces its semi-major axis, and so with its other alternatives."""
+    if not isinstance(base, dict) or not isinstance(change, dict):
+        return merge(base, change)
+    base = dict(base)
+    for name, values in change.items():
+        if isinstance(values, dict) and isinstance(base.get(name), dict):
+            replaced = {key for group in ALTERNATIVES if values.keys() & group for key in group}
+            base[name] = {key: value for key, value in base[name].items() if key not in replaced}
+    return merge(base, change)
+
+
+def _respelt(system: Tree, kind: Any) -> Tree:
+    """In the settings' own keys and shapes, so that `e` overrides an inherited `eccentricity`."""
+    with suppress(ValueError):  # validation says what is wrong, and where
+        system = kind.respell(system)
+        if isinstance(planets := system.get("planets"), dict):
+            system = system | {"planets": {name: _planet(planets[name]) for name in planets}}
+    return system
+
+
+def _planet(values: Any) -> Any:
+    return PlanetSettings.respell(lower_keys(values)) if isinstance(values, dict) else values
