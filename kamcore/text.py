@@ -11,6 +11,7 @@ from pathlib import Path
 from kamcore.errors import InputError
 
 MAX_BYTES = 64 * 2**20
+_GZIP = b"\x1f\x8b"
 _DECIMAL = re.compile(r"[-+]?(\d{1,500}(\.\d{0,500})?|\.\d{1,500})([eE][-+]?\d{1,3})?", re.ASCII)
 
 
@@ -29,7 +30,7 @@ def read_text(path: str | Path, limit: int = MAX_BYTES) -> str:
     The file may be gzipped.
     """
     data = read_bytes(path, limit + 1)
-    if data.startswith(b"\x1f\x8b") and len(data) <= limit:
+    if data.startswith(_GZIP) and len(data) <= limit:
         try:
             data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limit + 1)
         except (OSError, EOFError, zlib.error) as error:
@@ -49,15 +50,27 @@ def _as_windows(error: UnicodeError) -> tuple[str, int]:
     return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
 
 
+def is_in_code_page(path: str | Path) -> bool:
+    """Whether `read_text` has to guess the file's encoding."""
+    data = read_bytes(path, MAX_BYTES)
+    is_utf8 = data.decode(errors="replace").encode() == data
+    return not (is_utf8 or _marked_encoding(data) or data.startswith(_GZIP))
+
+
 def _decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors="replace")
-    if data[:2].count(0) == 1:  # UTF-16 with no mark
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors="replace")
-    if declared := re.match(rb"""<\?xml[^>]*encoding=["'](?!utf)([\w-]+)""", data[:200], re.I):
-        with suppress(LookupError, ValueError):
-            return data.decode(declared[1].decode())
+    with suppress(LookupError, ValueError):
+        if encoding := _marked_encoding(data):
+            return data.decode(encoding, errors="replace")
     return data.decode("utf-8", errors="windows")
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if data[:2].count(0) == 1:  # UTF-16 with no mark
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    declared = re.match(rb"""<\?xml[^>]*encoding=["'](?!utf)([\w-]+)""", data[:200], re.I)
+    return declared[1].decode() if declared else None
 
 
 # Byte by byte, since a file that was pasted together may be UTF-8 in part.

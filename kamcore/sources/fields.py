@@ -82,8 +82,12 @@ def _not_a_year(text: str) -> None:
     dates.julian_day(text)
 
 
-def _path(value: Any) -> Any:
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
+def _paths(value: Any) -> str | list[str]:
+    listed = value if isinstance(value, list | tuple) else [value]
+    if not (listed and all(isinstance(path, str | os.PathLike) and path for path in listed)):
+        raise ValueError("give the path of a file, or a list of paths.")
+    paths = list(map(os.fspath, listed))
+    return paths if listed is value else paths[0]
 
 
 AnyCase = BeforeValidator(_lower)
@@ -101,7 +105,7 @@ Position = Annotated[
 Velocity = Annotated[list[Annotated[str, _measure(units.SPEED)]], Field(min_length=3, max_length=3)]
 Time = Annotated[str, as_text(dates.julian_day, _instant)]
 Epoch = Annotated[str, as_text(_not_a_year, _instant)]
-FileName = Annotated[str, BeforeValidator(_path)]
+Paths = Annotated[str | list[str], BeforeValidator(_paths)]
 
 
 class Section(BaseModel):

@@ -15,7 +15,7 @@ from kamcore.text import name_key, read_text
 
 # Between bars: the names, then perhaps the types, units and nulls. The rows below have no bars.
 _IPAC_HEADER = re.compile(
-    r"\|.*\|\s*\n(\|[- ]*[cidflr][-a-z| ]*\n(\s*\|.*\n){0,2})?\s*[^|\s][^|\n]*$", re.M | re.I
+    r"\|.*\|\s++(\|[- ]*[cidflr][-a-z| ]*\n(\s*+\|.*\n){0,2})?\s*+[^|\n]++$", re.M | re.I
 )
 
 

@@ -34,6 +34,8 @@ def read_mercury(text: str, settings: TableSettings) -> Reading:
     typed = settings.star_mass and units.quantity(settings.star_mass, units.MASS)
     if masses and not typed:
         notes.assumptions.append(f"The star's mass, {masses[0]:g} Msun, is from param.in.")
+    if style[1].lower() != "car" and not settings.coordinates:
+        notes.assumptions.append("The elements are astrocentric, as Mercury has them.")
     planets = [
         _planet(heading, values, style[1].lower(), epoch, typed or (masses or [1])[0])
         for heading, values in _bodies(lines)

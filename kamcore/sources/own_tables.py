@@ -19,7 +19,7 @@ _KINDS |= {key: units.SPEED if key.startswith("v") else units.LENGTH for key in 
 _MEANINGS = {
     **MEANINGS,
     **{key: key for key in _STATE},
-    **dict.fromkeys(("planet", "name", "body", "id", "object", "planetname"), "name"),
+    **dict.fromkeys(("planet", "name", "body", "object", "planetname"), "name"),
     **dict.fromkeys(("starmass", "mstar", "stellarmass"), "star_mass"),
     **dict.fromkeys(("epoch", "jd", "date"), "epoch"),
     **dict.fromkeys(("omega", "ω"), "argument_of_periastron"),
@@ -27,7 +27,7 @@ _MEANINGS = {
 }
 _STARS = "sun", "sol", "star", "host"
 _HARMLESS = re.compile(
-    r"err|unc|sigma|radius|^r$|note|comment|ref|^$", re.I
+    r"err|unc|sigma|radius|^r$|^id$|note|comment|ref|^$", re.I
 )  # columns not to warn of
 
 
@@ -79,8 +79,10 @@ def _meaning(name: str) -> tuple[str | None, str]:
             return meant, ""
         if meant in (*TIMES, "epoch") and dates.origin(key[end:]) is not None:
             return meant, key[end:]
+        suffix = key[end:].replace("per", "")
         for unit in _KINDS[meant].spellings if meant in _KINDS else ():
-            if name_key(unit) == key[end:].replace("per", "") and len(key) > 2:
+            # As in "mass_earth" too. But py is a momentum, and no period in years.
+            if name_key(unit) in (suffix, "m" + suffix) and key != "py":
                 return meant, unit
     return None, ""
 

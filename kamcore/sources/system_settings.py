@@ -17,8 +17,8 @@ from kamcore.sources.fields import (
     ExactDecimal,
     Expression,
     Factor,
-    FileName,
     Mass,
+    Paths,
     Section,
     synonyms,
 )
@@ -27,7 +27,6 @@ from kamcore.sources.planet_settings import Owner, PlanetSettings, by_name
 MAX_PLANETS = 4
 
 Bodies = Annotated[list[str], Field(min_length=2, max_length=MAX_PLANETS)]
-Files = Annotated[list[FileName], Field(min_length=1)]
 Coordinates = Annotated[Literal["jacobi", "heliocentric"], synonyms(heliocentric="astrocentric")]
 Centre = Annotated[
     Literal["sun", "barycentre"],
@@ -41,10 +40,10 @@ Frame = Annotated[
 ]
 
 
-def expand(*names: str) -> list[str]:
+def expand(names: str | list[str]) -> list[str]:
     """The files meant by names with ~ or wildcards. A file that has the very name comes first."""
     files = []
-    for name in names:
+    for name in _listed(names):
         if not os.path.lexists(name):
             name = os.path.expanduser(name)  # noqa: PTH111 (Path's fails on an unknown user)
         matches = [] if os.path.lexists(name) else sorted(glob.glob(name))  # noqa: PTH207
@@ -150,14 +149,14 @@ class SpkSettings(MeasuredSettings):
     """JPL SPK kernels."""
 
     source: Literal["spk"]
-    file: FileName | Files | None = Field(
+    file: Paths | None = Field(
         None, description="The kernel, or several; by default the installed DE421."
     )
     bodies: Bodies = Field(["Jupiter", "Saturn"], description="The planets, by name.")
     epoch: Epoch = Field("J2000", description="A date or a Julian day, in TDB.")
 
     def input_files(self) -> list[str]:
-        return expand(*_listed(self.file)) if self.file else []
+        return expand(self.file) if self.file else []
 
 
 class ListingSettings(MeasuredSettings):
@@ -174,19 +173,19 @@ class HorizonsSettings(ListingSettings):
     """Output of JPL Horizons."""
 
     source: Literal["horizons"]
-    files: Annotated[Files, BeforeValidator(_listed, json_schema_input_type=str | list[str])] = (
-        Field(description="With a table for each planet, and the Sun's if they are barycentric.")
+    files: Paths = Field(
+        description="With a table for each planet, and the Sun's if they are barycentric."
     )
 
     def input_files(self) -> list[str]:
-        return expand(*self.files)
+        return expand(self.files)
 
 
 class TableSettings(ListingSettings):
     """A catalogue, a table of your own, an integrator's file, or a table of the solar system."""
 
     source: Literal["table"]
-    file: FileName | Files = Field(description="Its kind is recognised from its content.")
+    file: Paths = Field(description="Its kind is recognised from its content.")
     host: str | None = Field(None, description="The star's name, in an exoplanet catalogue.")
     reference: str | None = Field(
         None, description="Part of the name of the article whose rows to take from the Archive."
@@ -209,7 +208,7 @@ class TableSettings(ListingSettings):
 
     def input_files(self) -> list[str]:
         """With the param.in that lies beside Mercury's big.in."""
-        files = expand(*_listed(self.file))
+        files = expand(self.file)
         beside = Path(files[0]).parent / "param.in"
         if files[0].lower().endswith(".in") and beside.is_file() and beside not in map(Path, files):
             files.append(str(beside))

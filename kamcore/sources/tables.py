@@ -23,7 +23,7 @@ from kamcore.sources.solar_tables import (
     read_jpl_elements,
 )
 from kamcore.sources.system_settings import SpkSettings, TableSettings
-from kamcore.text import read_bytes, read_text
+from kamcore.text import is_in_code_page, read_bytes, read_text
 
 
 def read_table(settings: TableSettings) -> Reading:
@@ -41,6 +41,10 @@ def read_table(settings: TableSettings) -> Reading:
         return read_horizons(settings)
     if others:
         raise InputError(f"Give one table, and not {', '.join([path, *others][:20])}.")
+    foreign = ", ".join(planet.name for planet in reading.planets if not planet.name.isascii())
+    if foreign and text and is_in_code_page(path):
+        warning = f"The names {foreign} are read as Windows-1252. If wrong, save the file as UTF-8."
+        reading = replace(reading, warnings=[*reading.warnings, warning])
     origin = {key: value.format(Path(path).name) for key, value in reading.origin.items()}
     return replace(reading, origin=origin, coordinates=settings.coordinates or reading.coordinates)
 

@@ -71,6 +71,7 @@ _MASSES = {
     "kg": KILOGRAM,
 }
 _TIMES = {"d day days": 1.0, "y yr yrs year years": 365.25, "s sec": 1 / DAY_SECONDS}
+_TIMES["yr2pi"] = 1 / GAUSS  # rebound's name for the unit in which G is 1
 _ANGLES = {"deg degs degree degrees ° º": math.pi / 180, "rad rads radian radians": 1.0}
 
 MASS = Kind("mass", ("Msun", "Mjup", "Mearth", "kg"), _spellings(_MASSES))

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+from kamcore.dynamics.plane import to_plane
+
 HEADER = (
     "pl_name,hostname,st_mass,pl_bmassj,pl_orbper,pl_orbeccen,pl_orblper,pl_orbtper,pl_orbincl\n"
 )
@@ -46,3 +48,14 @@ def test_inclinations_too_far_apart_to_flatten_are_used_only_in_space(read, angl
 def test_a_small_typed_inclination_is_to_the_other_orbits(read, angles, tabulated):
     system = read(tabulated, tabulated, planets={"1": {"inclination": 5}})
     assert angles(system, "inc") == pytest.approx([5, 0], abs=1e-5)
+
+
+@pytest.mark.parametrize("inclinations", [(90, 90), (88, 91), (120, 117)])
+def test_flattening_keeps_the_tabulated_angles(read, inclinations):
+    def flattened(system):
+        ellipses = to_plane(system.masses, system.positions, system.velocities, "rotate")[
+            0
+        ].ellipses()
+        return [*ellipses.axes, *ellipses.eccentricities, *np.exp(1j * ellipses.longitudes)]
+
+    assert flattened(read(*inclinations)) == pytest.approx(flattened(read("", "")), abs=1e-4)

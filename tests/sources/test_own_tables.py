@@ -46,6 +46,7 @@ def test_elements_agree_with_rebound(read_table, orbits, coordinates, header, de
         (ELEMENTS, {"mass": "Mjup", "period": "d"}),
         (ELEMENTS, {"Mass": "M_J", "time": "days"}),
         (ELEMENTS, "Mjup, d"),
+        (",id,name,mass_jup,P_d,e\n0,7,b,0.6,1900,0.04\n1,8,c,0.08,38,0.3", {}),
         (ELEMENTS + "Total,0.68,1938,0.34", "Mjup d"),
         (
             "name,star_name,mass,P,e\nb,T,600,1900,0.04\nc,T,80,38,0.3",
@@ -129,3 +130,10 @@ def test_damage_gives_a_message_or_a_finite_state(read_table, numbers, text, sta
     with suppress(InputError):
         system = read_table(text[:start] + insert + text[start + length :], units="Mjup au d")
         assert np.isfinite(numbers(system)).all()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1251"])
+def test_names_in_a_code_page_are_warned_of(read_table, encoding):
+    system = read_table(STATES.replace("Saturn", "Сатурн").encode(encoding), units="Msun au d")
+    assert ("save the file as UTF-8" in str(system.warnings)) == (encoding == "cp1251")
+    assert ("Сатурн" in system.names) == (encoding != "cp1251")
