@@ -16,7 +16,7 @@ import numpy as np
 
 from kamcore.arithmetic.limbs import LIMB_BITS, MAX_LIMBS
 from kamcore.models import Planets
-from kamcore.proof.theorem import FieldBounds, Norms
+from kamcore.proof.figueras_haro import FieldBounds, Norms
 from kamcore.records import Record
 from kamcore.solver.newton import Linearization
 from kamcore.solver.residual import residual

@@ -7,7 +7,8 @@ import runpy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,9 +19,20 @@ from kamcore.tapes.in_floats import evaluate
 from kamcore.tapes.tape import Op, Tape, gradient, trace
 
 
+class Clock(NamedTuple):
+    """An angle that turns at a constant rate, and so stands for the time."""
+
+    angle: int
+    rate: Fraction
+
+
 @dataclass(frozen=True)
 class Custom(Model):
-    """The Hamiltonian of a tape from (q, p, mu) to H."""
+    """The Hamiltonian of a tape from (q, p, mu) to H.
+
+    A forced one has no twist in the action of its clock, so H + H^2 / 2 takes its place. That has
+    the field (1 + H) X, and a torus on which the clock keeps its rate lies on H = 0.
+    """
 
     tape: Tape
 
@@ -64,7 +76,20 @@ class Custom(Model):
     def winding(self) -> np.ndarray:
         return np.eye(self.tape.inputs // 2, dtype=int)
 
+    @cached_property
+    def clock(self) -> Clock | None:
+        """If H is a constant multiple of one action, plus terms without it."""
+        d = self.dimension
+        rates = trace(lambda z: gradient(self.tape.replay(z)[0], z[d:-1]), 2 * d + 1)
+        nodes = enumerate(rates.nodes[output] for output in rates.outputs)
+        clocks = [Clock(j, rates.constants[a]) for j, (op, a, _) in nodes if op == Op.CONST]
+        return clocks[0] if len(clocks) == 1 and clocks[0].rate else None
+
     def hamiltonian(self, q: np.ndarray, p: np.ndarray) -> Any:
+        written = self._written(q, p)
+        return written + written * written / 2 if self.clock else written
+
+    def _written(self, q: np.ndarray, p: np.ndarray) -> Any:
         return self.tape.replay([*q, *p, self.mu])[0]
 
     def flat_torus(self, omega: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,8 +101,17 @@ class Custom(Model):
             return [frequency, *(gradient(entry, p) for entry in frequency)]
 
         tape = trace(frequency_and_twist, d)
+        energy = trace(lambda p: unperturbed._written(0 * p, p), d)
+        if (clock := self.clock) and omega[clock.angle] != float(clock.rate):
+            raise InputError(
+                f"q[{clock.angle}] is the time of a forced Hamiltonian, and turns at the rate "
+                f"{decimal(clock.rate)}. Give that as omega[{clock.angle}]."
+            )
         for actions in (omega, np.ones(d), -np.ones(d), np.full(d, 0.1)):
             for _ in range(100):
+                if clock:  # stay on H = 0
+                    excess = evaluate(energy, actions)[0] / float(clock.rate)
+                    actions = actions - excess * np.eye(d)[clock.angle]
                 frequency, *twist = evaluate(tape, actions).reshape(d + 1, d)
                 if not np.isfinite(twist).all() or np.linalg.cond(twist) > 1e12:
                     break

@@ -1,8 +1,9 @@
 """The stored torus as an exact trigonometric polynomial K, split into a head and a bounded tail."""
 
 from collections.abc import Iterable, Sequence
+from fractions import Fraction
 from functools import reduce
-from math import prod
+from math import inf, nextafter, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,12 @@ from flint import arb, fmpz_mat
 from kamcore.arithmetic.balls import SLACK, TINY
 from kamcore.models import structure
 from kamcore.tapes.tape import Tape, trace
+from kamcore.torus import geometry
 from kamcore.torus.torus import Torus
 
 Strip = Sequence[float]  # the set |Im theta_j| <= strip[j]
+
+LARGEST = 1 << 16  # entry of a mode, a frame or a basis, so that their products are exact
 
 
 class Unproved(Exception):
@@ -23,6 +27,16 @@ class Unproved(Exception):
 def upper(x: arb) -> float:
     """A float that is not below a ball of positive numbers."""
     return float(x.upper()) * (1 + SLACK) + TINY
+
+
+def ends(x: arb) -> tuple[float, float]:
+    """Floats on either side of a ball."""
+    return nextafter(float(x.lower()), -inf), nextafter(float(x.upper()), inf)
+
+
+def short(bound: float) -> float:
+    """A number of four digits that is not below a positive one."""
+    return float(f"{bound * 1.001:.3e}")
 
 
 def inflated(total: Any) -> Any:
@@ -58,14 +72,35 @@ class Head(NamedTuple):
     """Some terms of K in float64. The tails bound the weighted sums of what they miss."""
 
     modes: np.ndarray  # (n, d)
-    terms: np.ndarray  # (orders, d, n): c_m, and then m_l c_m for each angle l if asked for
+    terms: np.ndarray  # (orders, d, n): c_m, and then (m Q)_l c_m for each l if asked for
     tails: np.ndarray  # (orders, d)
+
+
+class Chart(NamedTuple):
+    """The variables in which the theorem is applied."""
+
+    basis: np.ndarray  # Q, of integers: derivatives are taken along its columns
+    scales: np.ndarray  # s, of integers: the variables are 2^s_j q_j and 2^-s_j p_j
+
+    @classmethod
+    def plain(cls, dimension: int) -> "Chart":
+        return cls(np.eye(dimension, dtype=int), np.zeros(dimension, int))
+
+    @property
+    def factors(self) -> np.ndarray:
+        """On (q, p). Products with them are exact."""
+        return np.ldexp(1.0, np.concatenate([self.scales, -self.scales]))
+
+    def hessian(self, hamiltonian: Any, state: np.ndarray) -> np.ndarray:
+        """The second derivatives of a traced value by the scaled variables."""
+        inverse = np.array([1 / Fraction(factor) for factor in self.factors])
+        return geometry.hessian(hamiltonian, state) * np.outer(inverse, inverse)
 
 
 class Candidate:
     """What the proof reads of a torus: model, frequency, frame, modes and coefficients."""
 
-    def __init__(self, torus: Torus) -> None:
+    def __init__(self, torus: Torus, chart: Chart | None = None) -> None:
         structure.check(torus.model)
         d, limbs = torus.model.dimension, torus.coefficients
         count = limbs.shape[-1]
@@ -76,7 +111,11 @@ class Candidate:
             raise Unproved("the arrays of the torus are not of 64-bit floats and integers")
         if abs(fmpz_mat(torus.frame.tolist()).det()) != 1:
             raise Unproved("the frame is not unimodular")
+        if not count or not all(abs(x * 1.0).max() <= LARGEST for x in (torus.modes, torus.frame)):
+            raise Unproved("the modes or the frame are out of range")
         self.reach = abs(torus.modes).max(axis=0)
+        if prod((2 * self.reach + 1).tolist()) >= 1 << 62:
+            raise Unproved("the modes are out of range")
         places = np.ravel_multi_index((torus.modes + self.reach).T, 2 * self.reach + 1)
         if not np.diff(np.sort(places)).all():
             raise Unproved("a mode is listed twice")
@@ -85,11 +124,17 @@ class Candidate:
         self.errors = sum(map(abs, limbs)) * (len(limbs) * SLACK)
         if not np.isfinite(self.errors).all():
             raise Unproved("a coefficient is not finite")
+        if not self.floats.any():
+            raise Unproved("all coefficients are zero")
+        self.chart = chart or Chart.plain(d)
+        if fmpz_mat(self.chart.basis.tolist()).det() == 0:
+            raise Unproved("the basis is singular")
 
     def head(self, strip: Strip, accuracy: float, most: int, derivatives: bool) -> Head:
         """At most `most` modes, and no more than it takes to bring the tails to `accuracy`."""
         modes = self.torus.modes
-        factors = np.vstack([np.ones(len(modes), int), *(modes.T if derivatives else [])])
+        slopes = (modes @ self.chart.basis).T if derivatives else []
+        factors = np.vstack([np.ones(len(modes), int), *slopes])
         weight, missed = weights(strip, modes), abs(self.floats)
         kept = leading(missed.max(axis=0) * weight * abs(factors).max(axis=0), accuracy, most)
         missed[:, kept] = 0
@@ -98,15 +143,19 @@ class Candidate:
         return Head(modes[kept], factors[:, None, kept] * self.floats[:, kept], inflated(tails))
 
     def with_winding(self, tape: Tape) -> Tape:
-        """From a tape of K, or of K and DK row by row, one of theta and their periodic parts."""
+        """From a tape of K, or of K and DK Q row by row, one of theta and their periodic parts."""
         d = self.dimension
         winding = np.vstack([self.torus.winding, np.zeros((d, d), int)]).astype(object)
 
         def replay(z: np.ndarray) -> list:
-            linear = np.append(winding @ z[:d], winding)
+            linear = np.append(winding @ z[:d], winding @ self.chart.basis.astype(object))
             return tape.replay(list(z[d:] + linear[: tape.inputs]))
 
         return trace(replay, d + tape.inputs)
+
+    def check_primitive(self, distance: float) -> None:
+        if not self.is_primitive(distance):
+            raise Unproved("the parameterization may cover its torus more than once")
 
     def is_primitive(self, distance: float) -> bool:
         """Whether no shift of theta leaves a torus within this distance of K unchanged.

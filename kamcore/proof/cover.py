@@ -1,7 +1,8 @@
 """Bound a function along K on a strip, and show that it is holomorphic there, by covering the
 strip with balls."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,21 +15,23 @@ from kamcore.tapes.in_balls import BLOCK, Balls, evaluate, load, store
 from kamcore.tapes.tape import Tape
 
 MOST_MODES = 4000  # evaluated one by one; the others only widen the balls
-MOST_WORK = 2e10  # ball operations, after which any finite ball will do; twice that is a failure
+MOST_WORK = 1e11  # ball operations, after which any finite ball will do; twice that is a failure
 SMALLEST = 1e-5  # radius of a cell
 OVERSHOOT = 30  # the slack of a bound for aliasing, which costs only its logarithm
 PIECE = 2048  # cells per task of a thread
 DRIFT = 2.0**-40  # more than the rounding of any centre or radius of a cell, as widths are <= 16
 
+Slack = float | Callable[[np.ndarray], np.ndarray]
+
 
 class Composition:
-    """theta -> tape(K(theta) + v), enclosed for theta in the strip and every |v_j| <= margin.
+    """theta -> tape(K(theta) + v), enclosed for theta in the strip and every |v_j| <= margin_j.
 
     Modes that add up to `accuracy` are only bounded, not evaluated.
     """
 
     def __init__(
-        self, candidate: Candidate, tape: Tape, strip: Strip, accuracy: float, margin: float = 0
+        self, candidate: Candidate, tape: Tape, strip: Strip, accuracy: float, margin: Any = 0
     ) -> None:
         if not all(0 <= width <= 16 for width in strip):
             raise Unproved("the widths of a strip must lie between 0 and 16")
@@ -37,7 +40,7 @@ class Composition:
         head = candidate.head(strip, accuracy, MOST_MODES, derivatives=False)
         self.strip, self.modes = strip, np.ascontiguousarray(head.modes, np.int64)
         self._terms = np.ascontiguousarray(head.terms[0])
-        self._spread = np.tile(head.tails[0], 2)[:, None] + margin
+        self._spread = (np.tile(head.tails[0], 2) + margin)[:, None]
         self._tape = candidate.with_winding(tape)
         self.cost = 1000 + len(self._tape.nodes) + 4 * self.modes.size  # of a cell, in operations
 
@@ -90,11 +93,15 @@ class Cells(NamedTuple):
         return Cells(np.hstack([centres - step, centres + step]), half)
 
 
-def supremum(function: Composition, slack: float) -> np.ndarray:
+def allowance(slack: Slack, seen: np.ndarray) -> np.ndarray:
+    return slack(seen) if callable(slack) else slack * seen.max()
+
+
+def supremum(function: Composition, slack: Slack) -> np.ndarray:
     """Upper bounds on the moduli of the outputs on the strip.
 
     Cells are halved until their balls are finite and, while the work allows it, exceed the values
-    seen at centres by at most `slack` times the largest of these.
+    seen at centres by at most `slack` times the largest of these, or by that function of them.
     """
     cells, work = Cells.of(function.strip), 0
     bound = seen = np.zeros(1)
@@ -105,7 +112,7 @@ def supremum(function: Composition, slack: float) -> np.ndarray:
         seen = np.maximum(seen, function(cells.samples, 0 * cells.radii).magnitude.max(axis=1))
         if not np.isfinite(seen).all():
             raise Unproved("the strip reaches a singularity, or comes too close to one")
-        ceiling = seen + (slack if work < MOST_WORK else np.inf) * seen.max()
+        ceiling = seen + (allowance(slack, seen) if work < MOST_WORK else np.inf)
         largest, accepted = _accept(function, cells, ceiling)
         bound = np.maximum(bound, largest)
         if accepted.all():

@@ -45,6 +45,12 @@ class SmallDivisors:
         with ctx.workprec(PRECISION):
             return self._tail(arb(0)).sqrt()
 
+    def gain(self, delta: Fraction) -> arb:
+        """R(delta) = cR(delta) / w."""
+        with ctx.workprec(PRECISION):
+            w = self.condition.gamma * ball(delta) ** ball(self.condition.tau)
+            return self.sharp(delta) / w
+
     def _sharp(self, delta: Fraction) -> arb:
         """cR(delta), for delta > 0."""
         shells = next(n for n in count() if 2**n * delta >= REACH)

@@ -1,4 +1,5 @@
-"""Bounds on L = DK, B = (L^T L)^-1 and N = J L B on a strip, from products of Fourier series.
+"""Bounds on L = DK Q, B = (L^T L)^-1 and N = J L B on a strip, in the scaled variables of the
+candidate's chart, from products of Fourier series.
 
 Balls would lose too much here, since L^T L is ill-conditioned. The weighted sum
 |f| = sum_m |f_m| exp(strip . |m|) bounds the supremum, and |f g| <= |f| |g|.
@@ -42,7 +43,7 @@ class Series:
     error: float = 0
 
     @classmethod
-    def constant(cls, strip: Strip, value: int) -> Series:
+    def constant(cls, strip: Strip, value: float) -> Series:
         return cls(strip, np.zeros((1, len(strip)), int), np.array([float(value)]))
 
     @cached_property
@@ -77,7 +78,7 @@ def bound_frame(candidate: Candidate, strip: Strip) -> Frame:
     entries are bounded by those of |A| (I - |R|)^-1 and |L A| (I - |R|)^-1.
     """
     d = candidate.dimension
-    guess, accuracy = guess_inverse_gram(candidate.torus, strip)
+    guess, accuracy = guess_inverse_gram(candidate, strip)
     A = _matrix(lambda a, b: Series(strip, *guess[a][b]), d, d)
     L = _tangent(candidate, strip, accuracy)
     signed = np.vstack([L[:d], -L[d:]])  # i^2 = -1
@@ -131,14 +132,17 @@ def dot(pairs: list[tuple[Series, Series]]) -> Series:
 
 def _tangent(candidate: Candidate, strip: Strip, accuracy: float) -> np.ndarray:
     """The rows of Dq, and those of Dp / i, whose Fourier coefficients are real."""
-    d, one, winding = candidate.dimension, Series.constant(strip, 1), candidate.torus.winding
-    modes, terms, tails = candidate.head(strip, accuracy / 4, 10 * MOST_TERMS, derivatives=True)
+    d, factors = candidate.dimension, candidate.chart.factors
+    winding = candidate.torus.winding @ candidate.chart.basis
+    modes, terms, tails = candidate.head(
+        strip, accuracy / (4 * factors.max()), 10 * MOST_TERMS, derivatives=True
+    )
 
     def entry(row: int, angle: int) -> Series:
         half = Series(strip, modes, terms[1 + angle, row % d] / 2, tails[1 + angle, row % d] / 2)
-        mirrored = replace(half, modes=-modes)
+        mirrored, factor = replace(half, modes=-modes), Series.constant(strip, factors[row])
         others = [mirrored, Series.constant(strip, winding[row, angle])] if row < d else [-mirrored]
-        return dot([(one, part) for part in (half, *others)]).truncated(accuracy)
+        return dot([(factor, part) for part in (half, *others)]).truncated(accuracy)
 
     return _matrix(entry, 2 * d, d)
 

@@ -5,12 +5,11 @@ from math import prod
 
 import numpy as np
 
-from kamcore.proof.candidate import Strip, Unproved, leading, weights
+from kamcore.proof.candidate import Candidate, Strip, Unproved, leading, weights
 from kamcore.tapes.in_floats import evaluate
 from kamcore.tapes.tape import trace
 from kamcore.torus import geometry
 from kamcore.torus.grid import Grid, fast_size
-from kamcore.torus.torus import Torus
 
 DEFECT = 0.01  # that each truncation may add to I - L^T L B
 MOST_TERMS = 20_000
@@ -19,15 +18,16 @@ MOST_POINTS = 1 << 23
 Terms = tuple[np.ndarray, np.ndarray]  # modes and their coefficients
 
 
-def guess_inverse_gram(torus: Torus, strip: Strip) -> tuple[list[list[Terms]], float]:
+def guess_inverse_gram(candidate: Candidate, strip: Strip) -> tuple[list[list[Terms]], float]:
     """The leading terms of each entry of B, and the accuracy that L needs to go with them."""
-    d = torus.dimension
+    d, torus, chart = candidate.dimension, candidate.torus, candidate.chart
     kept = leading(abs(torus.floats).max(axis=0) * weights(strip, torus.modes), 1e-9, 10**6)
     torus = replace(torus, modes=torus.modes[kept], coefficients=torus.floats[None, :, kept])
     grid = Grid(tuple(fast_size(3 * reach + 16) for reach in abs(torus.modes).max(axis=0)))
     if prod(grid.shape) > MOST_POINTS:
         raise Unproved("the spectrum of DK is too wide")
-    tangent = torus.tangents(grid)
+    tangent = chart.basis.T @ np.reshape(torus.tangents(grid), (2 * d, d, -1))
+    tangent = (tangent * chart.factors[:, None, None]).reshape(2 * d * d, -1)
     values = evaluate(trace(lambda z: geometry.inverse_gram(z.reshape(-1, d)), 2 * d * d), tangent)
     if not np.isfinite(values).all():
         raise Unproved("L^T L is singular")

@@ -1,8 +1,17 @@
 """The record of a proof. docs/proof.md explains each key."""
 
+from collections.abc import Iterable
 from typing import Any
 
+from flint import arb
+
+from kamcore.proof.candidate import ends
+from kamcore.proof.ranges import Ranges
 from kamcore.records import Record
+
+FORMAT, FORMAT_VERSION = "kamcore-certificate", 2
+
+Json = dict[str, Any]
 
 
 class Certificate(Record):
@@ -18,6 +27,8 @@ class Certificate(Record):
     thresholds: dict[str, float] | None
     torus: str  # its fingerprint
     statement: str | None = None
+    anomalies: list[bool] | None = None
+    ranges: Ranges | None = None
     model: dict[str, Any] | None = None
     frequency: dict[str, Any] | None = None
     frame: list[list[int]] | None = None
@@ -30,3 +41,18 @@ class Certificate(Record):
 
     def to_json(self) -> dict[str, Any]:
         return self.model_dump(mode="json", exclude_unset=True)
+
+
+def proved(distance: float, margin: str) -> str:
+    """The `reason` of a proof that holds."""
+    return (
+        "Proved: an analytic invariant torus with exactly this frequency lies within "
+        f"{distance:g} of the stored one; {margin}."
+    )
+
+
+def inequalities(values: Iterable[tuple[str, arb]]) -> Json:
+    return {
+        name: {"value": ends(value), "margin": ends(1 - value)[0]} if value < 1e300 else None
+        for name, value in values
+    }

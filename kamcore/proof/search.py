@@ -3,197 +3,239 @@
 import logging
 from collections.abc import Callable
 from dataclasses import replace
-from math import ceil, log, log2, log10, prod, sqrt
+from math import ceil, inf, log2, prod, sqrt
+from typing import Any
 
 import numpy as np
 
 from kamcore.arithmetic.limbs import LIMB_BITS, MAX_LIMBS
-from kamcore.errors import NoTorus
-from kamcore.proof import cover
-from kamcore.proof.candidate import Candidate, Unproved, leading
-from kamcore.proof.certificate import Recipe, Record, make_certificate, refusal
-from kamcore.proof.invariance import aliasing
+from kamcore.models import Planets
+from kamcore.proof import ranges, theorem
+from kamcore.proof.candidate import LARGEST, Candidate, Unproved, leading
+from kamcore.proof.cover import OVERSHOOT, Composition
+from kamcore.proof.divisors import SmallDivisors
+from kamcore.proof.enclosures import Enclosures, hessian_cover
+from kamcore.proof.estimate import Estimate, Samples, Strip
+from kamcore.proof.points import ACCURACY
+from kamcore.proof.recipe import Recipe
+from kamcore.proof.rehearsal import MOST_WORK, Balance, is_cheap, rounded
 from kamcore.solver.residual import residual_memory
 from kamcore.torus.grid import fast_size
 from kamcore.torus.torus import Torus
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
-CAUTION = (1, 0.7, 0.4)  # factors on the widths, attempt by attempt
+ATTEMPTS = 3  # strips, each narrower than the last
+CAUTION = (1, 0.6, 0.3)  # factors on a width, attempt by attempt
 NARROW = 1.25  # the widths of a strip across its axis, over rho
-MARGIN = 5  # digits beyond which a finer grid is not worth its cost
-GROWTH = 100  # of the field from the narrow strip to a wide one
-COVER_WORK = 1e10  # ball operations for one wide strip
-REHEARSED_MODES = 200_000
-SAMPLE = 256  # cells per level of a rehearsal
+FRAME_GROWTH = 2  # of N, on a strip for the torsion
+LOSS = 3.0  # digits of margin that enclosures are expected to lose against samples
+# Work is counted in ball operations.
+RESIDUAL_WORK, SHAPE_WORK = 1000, 1500  # per point
+HESSIAN_SHARE, LEAST_WORK = 1 / 10, 3e7  # of the residual's work, for the cover of the Hessian
+REHEARSED_MODES = 50_000
+FILLED = 0.25  # the share of its box that a torus fills
+BASE_MEMORY = 1 << 29
+FINER = 1.8  # the grid of a proof, over that of its torus
+SHAPE_TOLERANCE, LOOSEST_SHAPE = 1e-5, 1e-2  # of the aliasing in a range
+
+Choices = dict[str, Any]  # some fields of a Recipe
 
 
-def prove(torus: Torus, guide: Callable[[], tuple[Record, list[Record]]], memory: float) -> Record:
-    """The certificate of the torus. If the proof fails, it has `holds` false and says why.
-
-    `guide` gives the floating-point verdict, and the records of its strip and the narrower ones.
-    """
-    estimate: Record = {}
-    try:
-        candidate = Candidate(torus)
-        estimate, strips = guide()
-        for caution in CAUTION:
-            try:
-                recipe = choose_recipe(candidate, strips, memory, caution)
-                logger.info("Trying %s", recipe)
-                return make_certificate(torus, recipe)
-            except Unproved as failure:
-                logger.info("That failed: %s", failure)
-                last = failure
-        raise last
-    except (Unproved, NoTorus) as failure:
-        certificate = refusal(torus, str(failure).rstrip("."))
-    if (estimate.get("margin_digits") or 0) < 0:
-        digits, binding = estimate["margin_digits"], estimate["binding"]
-        certificate |= {"margin_digits": digits, "binding": binding}
-        certificate["reason"] += (
-            f" In floating point, {-digits:.1f} digits are missing ({binding})."
-        )
-    return certificate
-
-
-def memory_needed(torus: Torus) -> int:
-    """About the bytes that `prove` takes if it is free to choose."""
-    grid = tuple(fast_size(1.8 * size) for size in torus.grid)
+def memory_needed(torus: Torus, finer: float = FINER) -> int:
+    """About the bytes that a proof takes if it is free to choose."""
+    grid = tuple(fast_size(finer * size) for size in torus.grid)
     return _memory(torus, grid, min(len(torus.coefficients) + 1, MAX_LIMBS))
 
 
-def choose_recipe(
-    candidate: Candidate, strips: list[Record], memory: float, caution: float = 1
-) -> Recipe:
-    """The recipe with the best expected margin, from sampled records of strips, widest first."""
-    torus = candidate.torus
-    kept = leading(abs(candidate.floats).max(axis=0), 1e-80, REHEARSED_MODES)
-    light = Candidate(
-        replace(torus, modes=torus.modes[kept], coefficients=torus.floats[None, :, kept])
-    )
-    for first, record in enumerate(strips):
-        radius = 0.02 * caution / sqrt(record["norms"]["inverse_gram"])
-        axes = range(candidate.dimension)
+def expected_memory(grid: tuple[int, ...], limbs: int) -> int:
+    """The same for a torus that is yet to be refined on this grid."""
+    modes, finer = int(FILLED * prod(grid)), tuple(fast_size(FINER * size) for size in grid)
+    return residual_memory(modes, finer, limbs + 1) + 24 * len(grid) * limbs * modes + BASE_MEMORY
+
+
+class Search:
+    """The parts of a recipe are chosen in turn, each from the enclosures of those before it."""
+
+    def __init__(
+        self, torus: Torus, guide: Estimate, divisors: SmallDivisors, memory: float = inf
+    ) -> None:
+        self.torus, self.guide, self.divisors, self.memory = torus, guide, divisors, memory
+        self.enclosures = Enclosures(Candidate(torus, guide.chart))
+        kept = leading(abs(torus.floats).max(axis=0), 1e-80, REHEARSED_MODES)
+        light = replace(torus, modes=torus.modes[kept], coefficients=torus.floats[None, :, kept])
+        self.light = Candidate(light, guide.chart)
+        self.radii = tuple(map(rounded, guide.strips[0].bounds.radii / guide.chart.factors))
+        self.radius = float(np.clip(rounded(guide.accuracy), 1e-9, 1))
+
+    def recipe(self, least_margin: float = -inf) -> Recipe:
+        """Raises Shortfall before the costly residual, if the margin would be under the least."""
+        if (needed := memory_needed(self.torus, 1)) > self.memory:
+            raise Unproved(f"it needs at least {needed / 1e9:.1f} GB of memory")
+        strips = self.guide.strips
+        for _ in range(ATTEMPTS):
+            try:
+                return self._on_strip(strips[0], least_margin)
+            except Unproved as failure:
+                log.info("On the strip rho = %g: %s", strips[0].bounds.rho, failure)
+                last = failure
+            if not (strips := [s for s in strips if s.bounds.rho < 0.7 * strips[0].bounds.rho]):
+                break
+        raise last
+
+    def _on_strip(self, strip: Strip, least_margin: float) -> Recipe:
+        rho, chart, enclosures = strip.bounds.rho, self.guide.chart, self.enclosures
+        tape, least = self.torus.model.gradient_tape, 2 * enclosures.candidate.reach + 2
+        balance = Balance(
+            lambda wide: Composition(self.light, tape, wide, 2 * self.radius),
+            *(OVERSHOOT, rho, rounded(NARROW * rho), least, self._residual_work),
+        )
+        work = balance.settle(_aim(strip, strip.margin - LOSS))
+        log.debug("The widths %s should take %.0e operations", balance.widths, work)
+        L, B, N = enclosures.frame(rho)
+        slack = self._slack(strip.bounds, max(HESSIAN_SHARE * work, LEAST_WORK))
+        S, T_h = enclosures.hessian(rho, self.radii, slack)
+        torsion, inverse = self._torsion(balance.widths, strip.bounds.inverse_torsion)
+        bounds = strip.bounds._replace(
+            tangent=L, inverse_gram=B, normal=N, hessian=S, twist=T_h, inverse_torsion=inverse
+        )
+        verdict = theorem.check(bounds, self.divisors, resolution=1 / 8)
+        if verdict.margin is None:
+            raise Unproved(verdict.reason)
+        log.info(
+            "The enclosures leave a margin of %.1f digits, of %g", verdict.margin, strip.margin
+        )
+        if verdict.margin < least_margin:
+            raise Shortfall(verdict.margin)
+        return Recipe(
+            **{"rho": rho, "radius": self.radius, "radii": self.radii, "slack": slack},
+            **{"basis": chart.basis.tolist(), "scales": chart.scales.tolist()},
+            **torsion,
+            **self._residual(strip, verdict.margin, balance),
+            **(self._shape(min(balance.widths)) if verdict.margin > 0 else {}),
+        )
+
+    def _residual_work(self, grid: tuple[int, ...]) -> float:
+        """A grid that does not fit in the memory is to be avoided at almost any price."""
+        excess = _memory(self.torus, grid, len(self.torus.coefficients) + 1) / self.memory
+        return RESIDUAL_WORK * prod(grid) * np.clip(excess, 1, 2) ** 10
+
+    def _slack(self, bounds: theorem.Bounds, work: float) -> tuple[float, ...]:
+        """As little as the work allows, shared out so that each entry of T gains alike."""
+        N = bounds.normal
+        shares = 1 / (N / np.sqrt(np.diag(N.T @ bounds.twist @ N))).max(axis=1) / len(N)
+        for factor in 1.5 ** np.arange(30):
+            slack = tuple(rounded(u) for u in (factor * shares).clip(1e-15, 1e15))
+            most = min(work * max(1, factor / 8), MOST_WORK)
+            if is_cheap(*hessian_cover(self.light, bounds.rho, self.radii, slack), most):
+                return slack
+        raise Unproved("the Hessian could not be covered without meeting a singularity")
+
+    def _torsion(self, widths: list[float], inverse: np.ndarray) -> tuple[Choices, np.ndarray]:
+        """Widths inside the field's, and a grid whose aliasing does not spoil the inverse."""
+        found = [self._torsion_width(axis, 0.5 * width) for axis, width in enumerate(widths)]
+
+        def grid_for(precision: float) -> tuple[int, ...]:
+            return tuple(
+                fast_size(np.log1p(2 * np.trace(inverse @ size) / precision) / width)
+                for width, size in found
+            )
+
+        grid = grid_for(1e-13) if prod(grid_for(1e-13)) < 1e5 else grid_for(0.02)
+        narrower = tuple(width for width, _ in found)
+
+        def attempt(accuracy: float) -> tuple[Choices, np.ndarray]:
+            choices = {"torsion_widths": narrower, "torsion_grid": grid}
+            bound = self.enclosures.torsion(narrower, grid, self.radius, accuracy)[1]
+            return choices | {"torsion_accuracy": accuracy}, bound
+
+        return _first(attempt, (ACCURACY, 1e-10, 1e-8, 1e-6))
+
+    def _torsion_width(self, axis: int, most: float) -> tuple[float, np.ndarray]:
+        """Stay clear of the poles of N, which may be nearer than the field's singularities."""
+        height = np.eye(self.torus.dimension)[[axis]]
+
+        def normal(width: float) -> float:
+            return Samples(self.light.torus, width * height).suprema(self.guide.chart)[2].max()
+
+        real, width = normal(0), most / 1.3**12
+        while 1.2 * width < most and normal(1.3 * width) < FRAME_GROWTH * real:
+            width *= 1.3
+
+        def attempt(caution: float) -> tuple[float, np.ndarray]:
+            narrower = rounded(caution * width)
+            return narrower, self.enclosures.torsion_size(axis, narrower, self.radius)
+
+        return _first(attempt, CAUTION)
+
+    def _residual(self, strip: Strip, margin: float, balance: Balance) -> Choices:
+        """A grid and limbs that waste little of the margin."""
+        rho, aim = strip.bounds.rho, _aim(strip, margin)
+        while True:
+            grid = balance.grid(aim)
+            # Rounding errors are multiplied by about the largest weight.
+            weight = np.exp(min(500, rho * sum(grid) / 2)) / rho ** (len(grid) / 2)
+            noise = 3e4 * sqrt(prod(grid)) * weight * max(1, self.torus.speed)
+            limbs = int(np.clip(ceil(log2(noise / aim) / LIMB_BITS), 2, MAX_LIMBS))
+            needed = _memory(self.torus, grid, limbs)
+            if needed <= self.memory and max(grid) <= LARGEST:
+                break
+            if margin > 0 and aim > strip.error * 10**margin / 3 or aim > 1:
+                raise Unproved(
+                    f"it needs the grid {' x '.join(map(str, grid))} and about {needed / 1e9:.1f} "
+                    f"GB of memory, and the limit is {self.memory / 1e9:.1f} GB"
+                )
+            aim *= 3
+        if 1e-14 * self.torus.error * weight > strip.error * 10 ** max(1, margin - 1):
+            raise Unproved("the strip magnifies the rounding of the residual too much")
+        log.info("The residual takes %d limbs on %s", limbs, " x ".join(map(str, grid)))
+        return {"strips": balance.strips, "grid": grid, "limbs": limbs}
+
+    def _shape(self, narrowest: float) -> Choices:
+        """For the ranges of the orbits, or nothing if they cannot be enclosed."""
+        if not isinstance(self.torus.model, Planets):
+            return {}
+        d, margin, aim = self.torus.dimension, 10 * min(self.radii), SHAPE_TOLERANCE
+        balance = Balance(
+            lambda wide: ranges.cover(self.light, wide, self.radius),
+            *(ranges.wide_slack, 0, rounded(narrowest / 10), np.full(d, 2 ** (18 / d))),
+            lambda grid: SHAPE_WORK * prod(grid) * max(1, prod(grid) / ranges.MOST_POINTS),
+        )
         try:
-            found = [_widest(light, record["rho"], axis, 2 * radius) for axis in axes]
-        except Unproved:
-            continue
-        widths, size = caution * np.array([w for w, _ in found]), max(size for _, size in found)
-        options = [
-            _option(candidate, record, widths, size, radius, memory, caution)
-            for record in strips[first:]
-            if NARROW * record["rho"] < widths.min()
-        ]
-        if options:
-            recipe = max(options, key=lambda option: option[0])[1]
-            if (needed := _memory(torus, recipe.grid, recipe.limbs)) > memory:
-                raise Unproved(f"it needs at least {needed / 1e9:.1f} GB of memory")
-            return recipe
-    raise Unproved("no strip around the torus could be covered without meeting a singularity")
+            balance.settle(aim)
+            while prod(grid := balance.grid(aim)) > ranges.MOST_POINTS:
+                if (aim := 2 * aim) > LOOSEST_SHAPE:
+                    raise Unproved("it needs too many points")
+            self.enclosures.shape(balance.strips, grid, self.radius, margin)
+        except Unproved as failure:
+            log.info("The ranges of the orbits are left out: %s", failure)
+            return {}
+        return {"shape_strips": balance.strips, "shape_grid": grid, "shape_margin": margin}
 
 
-def _option(
-    candidate: Candidate,
-    record: Record,
-    widths: np.ndarray,
-    size: float,
-    radius: float,
-    memory: float,
-    caution: float,
-) -> tuple[float, Recipe]:
-    """The expected margin and the recipe for one rho, if the field is at most `size`."""
-    rho, error, torus = record["rho"], max(record["error"], 1e-80), candidate.torus
-    strips = [_strip(len(widths), rho, axis, width) for axis, width in enumerate(widths)]
-    factors = [size * float(aliasing(rho, strip, axis, 0)) for axis, strip in enumerate(strips)]
-    aim = error * 10 ** max(-1, record["margin_digits"] - MARGIN)
-    while True:
-        sizes = 2 * np.log(np.divide(factors, aim)) / (widths - rho)
-        grid = tuple(map(fast_size, np.maximum(sizes, 2 * candidate.reach + 2)))
-        # Rounding errors are multiplied by about the largest weight.
-        weight = np.exp(min(500, rho * sum(grid) / 2)) / rho ** (len(grid) / 2)
-        noise = 3e4 * sqrt(prod(grid)) * weight
-        limbs = int(np.clip(ceil(log2(noise / aim) / LIMB_BITS), 2, MAX_LIMBS))
-        if _memory(torus, grid, limbs) <= memory or np.all(sizes <= 2 * candidate.reach + 2):
-            break
-        aim *= 3
-    rounding = noise * 2.0 ** (-LIMB_BITS * limbs) + 1e-14 * min(torus.error, error) * weight
-    torsion_widths, torsion_grid = _for_torsion(record, widths, caution)
-    return record["margin_digits"] - log10(1 + (aim + rounding) / error), Recipe(
-        rho=rho,
-        radius=_short(radius),
-        strips=tuple(strips),
-        grid=grid,
-        limbs=limbs,
-        torsion_widths=torsion_widths,
-        torsion_grid=torsion_grid,
-    )
+class Shortfall(Exception):
+    """The enclosures need a smaller error than the samples did."""
+
+    def __init__(self, margin: float) -> None:
+        self.margin = margin
 
 
-def _for_torsion(
-    record: Record, widths: np.ndarray, caution: float
-) -> tuple[tuple[float, ...], tuple[int, ...]]:
-    """Widths well inside the field's, and a grid whose aliasing does not spoil the inverse."""
-    norms, twist = record["norms"], cover.OVERSHOOT * record["field"]["twist"]
-    condition = norms["normal_transpose"] * twist * norms["normal"] * norms["inverse_torsion"]
-    precision = 1e-12 if len(widths) < 3 else 1e-2  # in two dimensions digits are cheap
-    narrower = tuple(_short(0.5 * caution * width) for width in widths)
-    return narrower, tuple(fast_size(log(condition / precision) / width) for width in narrower)
-
-
-def _widest(candidate: Candidate, rho: float, axis: int, accuracy: float) -> tuple[float, float]:
-    """The width along an axis that can be covered at a fair cost, and the field's bound there."""
-
-    def rehearse(width: float, most_work: float) -> tuple[float, float]:
-        strip = _strip(candidate.dimension, rho, axis, width)
-        tape = candidate.torus.model.gradient_tape
-        return _rehearse(cover.Composition(candidate, tape, strip, accuracy), most_work)
-
-    work, size = rehearse(1.5 * rho, COVER_WORK)
-
-    def is_fair(width: float) -> bool:
+def _first(attempt: Callable[[float], Any], choices: tuple[float, ...]) -> Any:
+    """The result of the first choice that does not fail."""
+    for choice in choices[:-1]:
         try:
-            return rehearse(width, np.clip(50 * work, 1e8, COVER_WORK))[1] < GROWTH * size
-        except Unproved:
-            return False
-
-    width = _largest(is_fair, 1.5 * rho, 8)
-    return width, cover.OVERSHOOT * rehearse(width, COVER_WORK)[1]
+            return attempt(choice)
+        except Unproved as failure:
+            log.debug("Trying again, as %s", failure)
+    return attempt(choices[-1])
 
 
-def _rehearse(function: cover.Composition, most_work: float) -> tuple[float, float]:
-    """Estimate the work of a cover and the largest value, by following a sample of its cells."""
-    random, cells = np.random.default_rng(0), cover.Cells.of(function.strip)
-    work, share, size = 0.0, 1.0, 0.0
-    while work <= most_work and np.isfinite(size) and cells.radii.min() > cover.SMALLEST:
-        work += cells.centres.shape[1] * function.cost / share
-        size = np.maximum(size, function(cells.samples, 0 * cells.radii).magnitude.max())
-        sizes = function(cells.centres, cells.radii).magnitude.max(axis=0)
-        failed = np.flatnonzero(~(sizes < cover.OVERSHOOT * size))
-        if work <= most_work and np.isfinite(size) and not len(failed):
-            return work, size
-        share *= min(1, SAMPLE / max(1, len(failed)))
-        cells = cells.halved(random.permutation(failed)[:SAMPLE], function)
-    raise Unproved("the strip is too wide")
-
-
-def _largest(holds: Callable[[float], bool], low: float, high: float) -> float:
-    """By bisection of the logarithm, to three percent."""
-    while high > 1.03 * low:
-        middle = sqrt(low * high)
-        low, high = (middle, high) if holds(middle) else (low, middle)
-    return low
-
-
-def _strip(dimension: int, rho: float, axis: int, width: float) -> tuple[float, ...]:
-    return tuple(_short(width if j == axis else NARROW * rho) for j in range(dimension))
+def _aim(strip: Strip, margin: float) -> float:
+    """The aliasing to allow: near the torus's own error, and two digits under the threshold."""
+    return strip.error * 10 ** float(np.clip(margin - 2, -0.5, 3))
 
 
 def _memory(torus: Torus, grid: tuple[int, ...], limbs: int) -> int:
     return (
-        residual_memory(len(torus.modes), grid, limbs) + 3 * torus.coefficients.nbytes + (1 << 29)
+        residual_memory(len(torus.modes), grid, limbs) + 3 * torus.coefficients.nbytes + BASE_MEMORY
     )
-
-
-def _short(value: float) -> float:
-    return float(f"{value:.3g}")

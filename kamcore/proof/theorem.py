@@ -1,298 +1,167 @@
-"""The Iterative Lemma and the KAM theorem of Figueras and Haro 2024, in ball arithmetic.
+"""The KAM theorem of docs/theorem.md: iterate the lemma's bounds until they close on themselves.
 
-They are specialised to the canonical symplectic form and angles of period 2 pi; docs/checks.md
-says where the formulas come from. With L = DK, B = (L^T L)^-1, N = J L B and T = N^T T_h N, a
-matrix norm is the largest row sum of the entries' suprema on the strip |Im theta_j| <= rho.
 The verdict is as rigorous as the bounds that it is given.
 """
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import product
-from math import log10
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from math import ceil
+from typing import NamedTuple
 
+import numpy as np
 from flint import arb, ctx
 
-from kamcore.arithmetic.exact import ball, rational
+from kamcore.arithmetic.exact import ball
+from kamcore.proof import lemma
 from kamcore.proof.diophantine import PRECISION
 from kamcore.proof.divisors import SmallDivisors
+from kamcore.proof.lemma import Bite, Errors, Setting, State, largest
 
-Number = Any  # an Arb ball, a Fraction or a float
-SMALLEST_ERROR = -250  # decimal exponent down to which a threshold is sought
+# Shares of the strip. The start takes two bites, and the steps three each, which halve.
+START = Fraction(1, 20)
+FIRST = Fraction(7, 50)
+FINAL = 1 - 2 * START - 6 * FIRST
 
-
-class Norms(NamedTuple):
-    """Upper bounds on the norms of L, L^T, B, N, N^T and <T>^-1."""
-
-    tangent: Number
-    tangent_transpose: Number
-    inverse_gram: Number
-    normal: Number
-    normal_transpose: Number
-    inverse_torsion: Number
+MOST_STEPS = 24
+NEGLIGIBLE = 1e-200  # an error from which the iteration is tried for closing
+DEEPEST = -150  # decimal exponent of the smallest error for which a margin is sought
 
 
-class FieldBounds(NamedTuple):
-    """Upper bounds on the norms of DX, DX^T, D^2 X, T_h and DT_h, where X is the vector field."""
+class Bounds(NamedTuple):
+    """All that the theorem knows of an approximate torus. Each array bounds the moduli of its
+    entries on the strip rho, by positive floats."""
 
-    derivative: Number
-    derivative_transpose: Number
-    second_derivative: Number
-    twist: Number
-    twist_derivative: Number
-
-
-@dataclass(frozen=True)
-class Bounds:
-    """All that the theorem knows of an approximate torus K."""
-
-    rho: Number
-    norms: Norms
-    field: FieldBounds
-    distance: Number  # X is holomorphic, and `field` holds, this far around K(strip)
-    tangent_error: Number  # of eta^L = -N^T Omega E
-    normal_error: Number  # of eta^N = L^T Omega E
+    rho: float
+    basis: np.ndarray  # Q, exactly: L = DK Q
+    tangent: np.ndarray  # L
+    inverse_gram: np.ndarray  # B = (L^T L)^-1
+    normal: np.ndarray  # N = J L B
+    hessian: np.ndarray  # S, within twice the radii
+    twist: np.ndarray  # T_h = S + J S J
+    inverse_torsion: np.ndarray  # of T_0 = <N^T T_h N>
+    error: np.ndarray  # E
+    radii: np.ndarray  # exactly
 
 
-@dataclass(frozen=True)
-class Plan:
-    """The free choices. Each lemma step takes delta = rho / divisor and leaves rho - 3 delta."""
+class Run(NamedTuple):
+    """The hypotheses "value < 1", up to the first step that fails one."""
 
-    sigma_factor: float  # the condition numbers sigma, over the norms
+    inequalities: dict[str, arb]
     steps: int
-    divisor: int = 6
-
-    @property
-    def valid(self) -> bool:
-        whole = isinstance(self.steps, int) and isinstance(self.divisor, int)  # keeps rho exact
-        return whole and 0 <= self.steps <= 30 and 3 < self.divisor <= 100 and self.sigma_factor > 1
-
-
-class Inequality(NamedTuple):
-    """The hypothesis value < 1."""
-
-    name: str
-    value: arb
+    distance: np.ndarray | None = None  # if all hold: to the invariant torus, on its strip
 
     @property
     def holds(self) -> bool:
-        return self.value < 1  # false for NaN, and for a ball that reaches 1
+        return self.distance is not None
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """`holds` rests on the inequalities alone; the margin and the thresholds only describe it."""
+    """The run alone decides. The margin only describes it."""
 
-    holds: bool
-    reason: str
-    plan: Plan
-    inequalities: tuple[Inequality, ...] = ()  # up to the first stage that fails
-    binding: str | None = None  # the inequality that fails first as the errors grow
-    margin: float | None = None  # digits by which the errors may grow; negative if missing
-    thresholds: tuple[float, float] | None = None  # the largest eta^L and eta^N that pass
-    distance: arb | None = None  # bounds the distance from K to the invariant torus ...
-    final_rho: Fraction | None = None  # ... on this strip, where that torus is analytic
+    run: Run
+    margin: float | None = None  # digits by which the error may grow; negative if missing
+    binding: str | None = None  # the inequality that fails first as it does
 
-    def to_json(self) -> dict[str, Any]:
-        limits = self.thresholds and dict(zip(("tangent", "normal"), self.thresholds, strict=True))
-        return {
-            "holds": self.holds,
-            "reason": self.reason,
-            "margin_digits": self.margin,
-            "binding": self.binding,
-            "thresholds": limits,
-            "plan": vars(self.plan),
-            "distance": self.distance and float((self.distance * (1 + 2**-50)).upper()),
-            "final_rho": self.final_rho and float(self.final_rho),
-            "inequalities": {name: value.str(8) for name, value in self.inequalities},
-        }
+    @property
+    def reason(self) -> str:
+        if self.margin is None:
+            return "no error is small enough for these bounds"
+        outcome = "to spare" if self.run.holds else "are missing"
+        return f"{abs(self.margin):.1f} digits {outcome} ({self.binding})"
 
 
-def plans(most_steps: int = 10) -> list[Plan]:
-    """The plans that are worth trying, the likeliest first."""
-    steps = sorted({min(n, most_steps) for n in (0, 1, 2, 4, most_steps)}, reverse=True)
-    factors = (1.01, 1.003, 1.03, 1.1, 1.3, 2.0)
-    return [Plan(factor, n, divisor) for n, divisor, factor in product(steps, (4, 6), factors)]
+def check(bounds: Bounds, divisors: SmallDivisors, resolution: float = 1 / 64) -> Verdict:
+    """Apply the theorem, and find its margin by bisection."""
+    given = run(bounds, divisors)
+    if not given.inequalities:
+        return Verdict(given)
+    # The first step's inequalities are about linear in the error, which gives a start.
+    deepest = DEEPEST - ceil(np.log10(bounds.error.max()))
+    first = largest(np.array(list(run(bounds, divisors, deepest, 1).inequalities.values())))
+    if not first < 1:
+        return Verdict(given)
+    high: float = deepest + ceil(-float(first.log_base(10)))
+    while not run(bounds, divisors, low := high - 8).holds:
+        if (high := low) < deepest:
+            return Verdict(given)
+    while high - low > resolution:  # 0 is met on the way, so the sign is the verdict
+        middle = (low + high) / 2
+        low, high = (middle, high) if run(bounds, divisors, middle).holds else (low, middle)
+    failed = run(bounds, divisors, high + resolution).inequalities
+    binding = next((name for name, value in failed.items() if not value < 1), None)
+    return Verdict(given, round(low, 2), binding)
 
 
-def best_verdict(bounds: Bounds, divisors: SmallDivisors, choices: Iterable[Plan]) -> Verdict:
-    """The verdict of the plan with the largest margin."""
-    best, *others = choices
-    if _usable(bounds):
-        margin = _margin(bounds, divisors, best)
-        for plan in others:
-            if _run(bounds, divisors, plan, _floor(bounds) if margin is None else margin + 0.02)[1]:
-                best, margin = plan, _margin(bounds, divisors, plan)
-    return check(bounds, divisors, best)
-
-
-def check(bounds: Bounds, divisors: SmallDivisors, plan: Plan) -> Verdict:
-    """Apply the lemma `plan.steps` times, then the theorem."""
-    if not (_usable(bounds) and plan.valid):
-        return Verdict(False, "a bound is negative or not finite, or the plan is invalid", plan)
-    inequalities, torus = _run(bounds, divisors, plan)
-    margin = _margin(bounds, divisors, plan)
-    if margin is None:
-        return Verdict(False, "no error is small enough for these bounds", plan, inequalities)
-    beyond = _run(bounds, divisors, plan, margin + 0.02)[0]
-    binding = max(beyond, key=lambda inequality: inequality.value.upper()).name
-    w = _weight(divisors, rational(bounds.rho) / plan.divisor)
-    limit = float(_error(bounds.tangent_error, bounds.normal_error, w) * 10 ** arb(margin))
-    reason = f"{abs(margin):.1f} digits {'to spare' if torus else 'are missing'} ({binding})"
-    details = inequalities, binding, round(margin, 2), (limit, limit * float(w))
-    return Verdict(bool(torus), reason, plan, *details, *(torus or (None, None)))
-
-
-def step_constants(
-    d: int, sigma: Norms, field: FieldBounds, eps: arb, w: arb, delta: arb, small: Iterable[arb]
-) -> SimpleNamespace:
-    """The constants of one Newton step (Tables 1 to 4 of the source), under their own symbols.
-
-    `small` is cR(delta), cR1(delta) and (delta / rho)^tau cR(rho).
-    """
-    sL, sLt, sB, sN, sNt, sT = sigma
-    cDX, cDXt, cD2X, cTh, cDTh = field
-    cR, cR1, cRrho = small
-    chi = eps / delta / w
-
-    # The frame is nearly symplectic, so the eta bound the error E and its derivative.
-    OmegaL = (2 * d - 2) * cR1
-    OmegaN = sB * sB * OmegaL
-    Csym = OmegaL.max(OmegaN)
-    nu = Csym * eps / delta
-    EL, EN = (sL + nu * sN) / (1 - nu * nu), (sN + nu * sL) / (1 - nu * nu)
-    EtL, EtN = d * (sLt + nu * sNt) / (1 - nu * nu), d * (sNt + nu * sLt) / (1 - nu * nu)
-    E, Et = EL + w * EN, EtL + w * EtN
-    DE = d * (1 + sNt * EL + sLt * EN) * E
-    DEt = d * (1 + sN * EtL + sL * EtN) * Et
-
-    # Lie derivatives of the frame, the torsion, and the errors of reducibility.
-    LieL = DE * eps / delta + cDX * sL
-    LieLt = DEt * eps / delta + cDXt * sLt
-    LieB = sB * sB * (LieLt * sL + sLt * LieL)
-    LieN = LieL * sB + sL * LieB
-    CT = sNt * cTh * sN
-    redNN = d + d * sNt * E
-    redLN = sB * sB * (d * sLt * E + d * w) + sB * OmegaL * LieB
-
-    # The normal correction.
-    xi0 = sT * (1 + CT * cRrho)
-    xiN = xi0 + cR
-    barK, barL, barLt = sN * xiN, d * sN * (xi0 + cR1), d * sNt * (xi0 + cR1)
-    barE = E + w * sN + (cDX * sN + LieN) * xiN
-    barQ = barLt * barE + redNN * xiN + delta * sLt * cD2X * barK * barK / 2
-
-    # The tangent correction, and how far each object moves.
-    Liexi = 1 + CT * xiN
-    xiL = cR * Liexi
-    dK = sL * xiL + w * barK
-    dL = d * sL * xiL + w * barL
-    dLt = 2 * d * sL.max(sLt) * xiL + w * barLt
-    dB = sB * sB * (dLt * sL + sLt * dL)
-    dN, dNt = dL * sB + sL * dB, dLt * sB + sLt * dB
-    dT = sT * sT * (cTh * (dNt * sN + sNt * dN) + delta * sNt * cDTh * sN * dK)
-    moves = Norms(dL, dLt, dB, dN, dNt, dT)
-
-    # The new errors.
-    newE = barE + sL * Liexi
-    QN = (1 + d) * (1 + OmegaL * Liexi * chi) * barQ
-    Q1 = redLN * xiN + delta * sNt * cD2X * barK * barK / 2 + w * OmegaN
-    Q2 = d * sNt * barE * xiL
-    QL = w * Q1 + Q2 + sNt * dL * Liexi + dNt * newE
-    return SimpleNamespace(**locals())
-
-
-def _run(
-    bounds: Bounds, divisors: SmallDivisors, plan: Plan, digits: float = 0
-) -> tuple[tuple[Inequality, ...], tuple[arb, Fraction] | None]:
-    """The inequalities for errors 10^digits times the given ones. If all hold, also the distance
-    to the invariant torus and its strip."""
+def run(
+    bounds: Bounds, divisors: SmallDivisors, digits: float = 0, most_steps: int = MOST_STEPS
+) -> Run:
+    """The theorem for an error 10^digits times the given one."""
+    if not all(np.all((x > 0) & (x < np.inf)) for x in (bounds.rho, *bounds[2:])):
+        return Run({}, 0)
     with ctx.workprec(PRECISION):
-        tau, rho = divisors.condition.tau, rational(bounds.rho)
-        norms = [ball(norm).upper() for norm in bounds.norms]
-        sigma = Norms(*(norm * plan.sigma_factor for norm in norms))
-        field = FieldBounds(*(ball(bound).upper() for bound in bounds.field))
-        errors = [ball(e) * 10 ** arb(digits) for e in (bounds.tangent_error, bounds.normal_error)]
-        room, moved = ball(bounds.distance).lower(), arb(0)
-        checked: list[Inequality] = []
-
-        for step in range(plan.steps + 1):
-            last = step == plan.steps
-            # The theorem ends on the strip rho / 25, so that its ratio a is 2.
-            delta = rho * Fraction(4, 25) if last else rho / plan.divisor
-            w = _weight(divisors, delta)
-            eps = _error(errors[0], errors[1], w)
-            small = _small_divisors(divisors, rho, delta, uniform=last)
-            c = step_constants(divisors.dimension, sigma, field, eps, w, ball(delta), small)
-            Q = c.QL.max(2 ** ball(tau) * c.QN) if last else arb(0)
-            kappa = 2 ** ball(tau + 1) * Q * c.chi
-            values = {
-                "symplectic frame": c.nu,
-                "phase": c.xiL * c.chi,
-                # This keeps the whole move, a / (a - kappa) dK eps / w, inside the domain.
-                "domain": _ratio(c.dK * eps / w, room - moved) + (kappa / 2).max(2 * Q * c.chi),
-            }
-            for name, move, top, norm in zip(Norms._fields, c.moves, sigma, norms, strict=True):
-                values[name.replace("_", " ")] = _ratio(move * c.chi, top - norm) + kappa
-            stage = "theorem" if last else f"lemma step {step + 1}"
-            checked += [Inequality(f"{stage}: {name}", value) for name, value in values.items()]
-            if not all(value < 1 for value in values.values()):
-                return tuple(checked), None
-            moved += 2 / (2 - kappa) * c.dK * eps / w
-            norms = [norm + move * c.chi for norm, move in zip(norms, c.moves, strict=True)]
-            errors = [c.QL * eps * c.chi, c.QN * eps * eps / ball(delta)]
-            rho -= (6 if last else 3) * delta
-        return tuple(checked), (moved.upper(), rho)
+        setting, state, errors = begin(bounds, divisors, 10 ** arb(digits))
+        rho = Fraction(bounds.rho)
+        inequalities: dict[str, arb] = {}
+        for steps in range(most_steps):
+            delta = rho * FIRST / 2**steps
+            if largest(np.concatenate(errors)) < NEGLIGIBLE:
+                values, distance = close(setting, state, errors, divisors, delta)
+                if all(value < 1 for value in values.values()):
+                    return Run(inequalities | _named("limit", values), steps, distance)
+            bite = _bite(divisors, delta, rho * FINAL + 6 * delta)
+            step = lemma.step(setting, state, errors, bite)
+            inequalities |= _named(f"step {steps + 1}", step.conditions)
+            if not all(value < 1 for value in step.conditions.values()):
+                return Run(inequalities, steps + 1)
+            state = State(*(_upper(x + move) for x, move in zip(state, step.moves, strict=True)))
+            errors = Errors(*map(_upper, step.new_errors))
+        return Run(inequalities, most_steps)
 
 
-def _small_divisors(
-    divisors: SmallDivisors, rho: Fraction, delta: Fraction, uniform: bool
-) -> Iterator[arb]:
-    """cR(delta), cR1(delta) and (delta / rho)^tau cR(rho)."""
-    tau = divisors.condition.tau
-    t = ball(tau)
-    factors = arb(1), (t + 1) ** (t + 1) / t**t, ball(delta / rho) ** t
-    for factor, width in zip(factors, (delta, delta * tau / (tau + 1), rho), strict=True):
-        yield factor * (divisors.uniform if uniform else divisors.sharp(width))
-
-
-def _margin(bounds: Bounds, divisors: SmallDivisors, plan: Plan) -> float | None:
-    """The most digits by which the errors may grow, to 0.01, by bisection."""
-    low = _floor(bounds)
-    if not _run(bounds, divisors, plan, low)[1]:
-        return None
-    high = low - 2 * SMALLEST_ERROR
-    while high - low > 0.01:
-        middle = 0 if low < 0 < high else (low + high) / 2  # so that the sign is the verdict
-        low, high = (middle, high) if _run(bounds, divisors, plan, middle)[1] else (low, middle)
-    return low
-
-
-def _floor(bounds: Bounds) -> float:
-    """The digits that take the larger error down to the smallest one considered."""
-    error = float(ball(bounds.tangent_error).max(ball(bounds.normal_error)).upper())
-    return min(0, SMALLEST_ERROR - log10(min(max(error, 1e-300), 1e300)))
-
-
-def _usable(bounds: Bounds) -> bool:
-    positive = map(ball, (bounds.rho, bounds.distance, *bounds.norms))
-    others = map(ball, (*bounds.field, bounds.tangent_error, bounds.normal_error))
-    return all(x.is_finite() and x.upper() > 0 for x in positive) and (
-        all(x.is_finite() and x.upper() >= 0 for x in others) and rational(bounds.rho) > 0
+def begin(bounds: Bounds, divisors: SmallDivisors, factor: arb) -> tuple[Setting, State, Errors]:
+    """What the first step is given."""
+    tangent, inverse_gram, normal, hessian, twist, inverse, error, radii = map(_balls, bounds[2:])
+    speed = max(map(abs, divisors.condition.omega.rationals(400))) + Fraction(1, 2**400)
+    lengths = abs(bounds.basis).max(axis=0).astype(object)
+    setting = Setting(hessian, radii, inverse, lengths, ball(speed))
+    errors = Errors(error * factor, lemma.pair(tangent, error * factor))
+    rho = Fraction(bounds.rho)
+    (skew, defect), (_, drift) = (
+        lemma.start(setting, normal, inverse_gram, errors, _bite(divisors, delta, rho))
+        for delta in (rho * START, rho / 2)
     )
+    torsion = normal.T @ twist @ normal + defect
+    return setting, State(tangent, normal, skew, torsion, drift, 0 * radii), errors
 
 
-def _weight(divisors: SmallDivisors, delta: Fraction) -> arb:
-    return divisors.condition.gamma * ball(delta) ** ball(divisors.condition.tau)
+def close(
+    setting: Setting, state: State, errors: Errors, divisors: SmallDivisors, delta: Fraction
+) -> tuple[dict[str, arb], np.ndarray]:
+    """The inequalities under which one step's bounds serve for all later ones, and the distance."""
+    size, tau = largest(np.concatenate(errors)), ball(divisors.condition.tau)
+    room = size.sqrt().upper()
+    roomy = State(*(x + room for x in state))
+    gain = divisors.uniform / (divisors.condition.gamma * ball(delta) ** tau)
+    equal = Errors(*(np.full(len(x), size) for x in errors))
+    step = lemma.step(setting, roomy, equal, Bite(ball(delta), gain, gain))
+    return step.conditions | {
+        "contraction": 16 ** (tau + 1) * largest(np.concatenate(step.new_errors)) / size,
+        "room": 2 * largest(np.concatenate(step.moves, axis=None)) / room,
+    }, roomy.distance
 
 
-def _error(tangent: Number, normal: Number, w: arb) -> arb:
-    return ball(tangent).upper().max(ball(normal).upper() / w).upper()
+def _bite(divisors: SmallDivisors, delta: Fraction, rho: Fraction) -> Bite:
+    return Bite(ball(delta), divisors.gain(delta), divisors.gain(rho))
 
 
-def _ratio(move: arb, gap: arb) -> arb:
-    """move / gap; infinite unless the gap is surely positive."""
-    return move / gap if gap > 0 else arb.pos_inf()
+def _named(stage: str, values: dict[str, arb]) -> dict[str, arb]:
+    return {f"{stage}: {name}": value for name, value in values.items()}
+
+
+def _balls(floats: np.ndarray) -> np.ndarray:
+    return np.frompyfunc(arb, 1, 1)(floats)
+
+
+def _upper(balls: np.ndarray) -> np.ndarray:
+    return np.frompyfunc(arb.upper, 1, 1)(balls)

@@ -4,34 +4,33 @@ import json
 import logging
 import os
 from dataclasses import dataclass
-from math import ceil, inf, log10
+from math import floor, inf, log10
 from pathlib import Path
 from typing import Any
 
 from kamcore import parallel
-from kamcore.checks.check_settings import CheckSettings
-from kamcore.checks.norms import measure_norms
-from kamcore.checks.verdicts import check_constants
 from kamcore.errors import InputError, NoTorus
 from kamcore.memory import memory_limit
-from kamcore.proof import search
-from kamcore.proof.candidate import Unproved
-from kamcore.proof.certificate import refusal
+from kamcore.proof.candidate import Candidate, Unproved
+from kamcore.proof.certificate import make_certificate, refusal, small_divisors, verify
 from kamcore.proof.diophantine import CertifiedFrequency
+from kamcore.proof.estimate import Estimate, estimate
 from kamcore.proof.proof_settings import ProofSettings
 from kamcore.proof.record import Certificate
+from kamcore.proof.search import LOSS, Search, Shortfall, expected_memory
+from kamcore.solver.convergence import step_memory
 from kamcore.solver.levels import levels
-from kamcore.solver.refinement import memory_needed
+from kamcore.solver.refinement import limbs_for
 from kamcore.solver.restart import Folder
 from kamcore.stages.refining import Refinement, certify_frequency, refine
+from kamcore.torus import spectrum
 from kamcore.torus.torus import Torus
 
 log = logging.getLogger(__name__)
 
-FIRST_TARGET = 1e-20  # of the fastest frequency
-SPARE = 6  # digits that enclosures lose against samples
-YIELD = 0.75  # digits of margin for each digit of the error
-ROUNDS = 4
+FIRST_TARGET = 1e-14  # of the fastest frequency: enough to foresee the rest
+SPARE = 2  # digits of margin to aim at
+ROUNDS = 5
 
 
 @dataclass(frozen=True, repr=False)
@@ -92,8 +91,12 @@ def prove_as_given(
     torus: Torus, proof: ProofSettings | None = None, memory: float = inf
 ) -> Certificate:
     """The certificate of the torus at the error that it has."""
-    settings = proof or ProofSettings()
-    return Certificate.from_json(search.prove(torus, lambda: _guide(torus, settings), memory))
+    guide = None
+    try:
+        guide = _foresee(torus, proof)
+        return _attempt(torus, guide, memory)
+    except Unproved as failure:
+        return _refusal(torus, failure, guide)
 
 
 def refine_and_prove(
@@ -105,40 +108,86 @@ def refine_and_prove(
     restart: Folder = None,
 ) -> tuple[Torus, Refinement, Certificate]:
     """The torus at the error that its proof needs, its levels after `history`, and the verdict."""
-    proof, history = proof or ProofSettings(), history or Refinement(levels=[])
-    target = min(torus.error, FIRST_TARGET * torus.speed)
+    history, guide = history or Refinement(levels=[]), None
+    target = min(torus.error, _round_down(FIRST_TARGET * torus.speed))
+    loss = LOSS
     try:
-        for last in [False] * (ROUNDS - 1) + [True]:
-            if (needed := memory_needed(torus, target)) > memory:
-                raise Unproved(
-                    f"it needs an error of about {target:.0e} and {needed / 1e9:.1f} GB of memory"
-                )
+        for rounds_left in reversed(range(ROUNDS)):
             for level in levels(target):
                 if level < torus.error or (level == target and torus.frequency != frequency.exact):
+                    _require_memory(torus, target, memory)
                     torus, history = refine(torus, frequency, level, history, memory, restart)
-            margin = _guide(torus, proof)[0]["margin_digits"] - SPARE
-            if margin > 0 or last:
-                certificate = prove_as_given(torus, proof, memory)
-                if certificate.holds or certificate.margin_digits is None:
-                    break
-                margin = certificate.margin_digits
-            target = 10.0 ** -ceil(-log10(torus.error) + (1 - margin) / YIELD)
+            guide = _foresee(torus, proof)
+            if guide.strips[0].margin >= loss + SPARE / 2 or not rounds_left:
+                try:
+                    certificate = _attempt(torus, guide, memory, SPARE / 4 if rounds_left else -inf)
+                    if not (rounds_left and _lacks_digits(certificate)):
+                        break
+                    margin = certificate.margin_digits or 0
+                except Shortfall as shortfall:
+                    margin = shortfall.margin
+                loss = guide.strips[0].margin - margin
+            target = _target(torus, guide, loss + SPARE)
+            log.info("The proof should need an error of %.0e", target)
     except (Unproved, NoTorus) as failure:
-        certificate = Certificate.from_json(refusal(torus, str(failure).rstrip(".")))
+        certificate = _refusal(torus, failure, guide)
     return torus, history, certificate
 
 
-def _guide(torus: Torus, settings: ProofSettings) -> tuple[dict, list[dict]]:
-    """The floating-point verdict, and the records of its strip and of the narrower ones."""
-    norms = measure_norms(torus)
-    check = CheckSettings(verdicts=("strip",), rho=settings.rho)
-    verdict = check_constants(norms, check).to_json()["strip"]
-    if verdict is None or verdict["margin_digits"] is None:
-        strip = "every strip" if settings.rho == "auto" else f"the strip rho = {settings.rho:g}"
-        raise Unproved(f"on {strip} the torus meets a singularity or its error is far too large")
-    strips = [
-        {**next(record for record in norms.strips if record.rho >= rung["rho"]).to_json(), **rung}
-        for rung in reversed(verdict["ladder"])
-        if rung["rho"] <= verdict["rho"] and rung["margin_digits"] is not None
-    ]
-    return verdict, strips
+def _foresee(torus: Torus, proof: ProofSettings | None) -> Estimate:
+    Candidate(torus)  # refuses what is no torus, before any work
+    rho = None if proof is None or proof.rho == "auto" else proof.rho
+    return estimate(torus, small_divisors(torus), rho)
+
+
+def _attempt(torus: Torus, guide: Estimate, memory: float, least: float = -inf) -> Certificate:
+    """The search only supplies a recipe. What is published has passed `verify` as a reader's."""
+    search = Search(torus, guide, small_divisors(torus), memory)
+    recipe = search.recipe(least)
+    certificate = Certificate.from_json(make_certificate(torus, recipe, search.enclosures))
+    if certificate.holds:
+        verdict = verify(certificate.to_json(), torus, known=search.enclosures)
+        if not verdict["holds"]:
+            raise Unproved(verdict["reason"])
+    return certificate
+
+
+def _target(torus: Torus, guide: Estimate, wanted: float) -> float:
+    """The error that should give this margin. A strip takes back a fixed share of each digit."""
+    digits = max(1, log10(torus.speed / torus.error))
+    gains = [(strip, 1 - strip.magnification / digits) for strip in guide.strips]
+    more = min((wanted - strip.margin) / max(gain, 0.2) for strip, gain in gains)
+    return _round_down(torus.error / 10 ** max(1, more))
+
+
+def _round_down(error: float) -> float:
+    return float(f"1e{floor(log10(error))}")
+
+
+def _lacks_digits(certificate: Certificate) -> bool:
+    """Whether it fails for the torus's own error, so that refining would help."""
+    if certificate.holds or certificate.margin_digits is None or not certificate.bounds:
+        return False
+    return certificate.bounds["error_residual"] > certificate.bounds["error_aliasing"]
+
+
+def _require_memory(torus: Torus, target: float, memory: float) -> None:
+    refined = spectrum.adapted(torus, target)
+    limbs = limbs_for(torus, target)
+    needed = max(step_memory(refined, limbs), expected_memory(refined.grid, limbs))
+    if needed > memory:
+        raise Unproved(
+            f"it needs an error of {target:.0e} or less, for that the grid "
+            f"{' x '.join(map(str, refined.grid))}, and about {needed / 1e9:.1f} GB of memory. "
+            f"The limit is {memory / 1e9:.1f} GB"
+        )
+
+
+def _refusal(torus: Torus, failure: Exception, guide: Estimate | None) -> Certificate:
+    record = refusal(torus, str(failure).rstrip("."))
+    if guide and (best := guide.strips[0]).margin < 0:
+        record |= {"margin_digits": best.margin, "binding": best.binding}
+        record["reason"] += (
+            f" In floating point, {-best.margin:.1f} digits are missing ({best.binding})."
+        )
+    return Certificate.from_json(record)

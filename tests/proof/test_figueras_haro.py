@@ -8,7 +8,7 @@ from flint import arb
 
 from kamcore.proof.diophantine import Diophantine, certify, make_diophantine
 from kamcore.proof.divisors import SmallDivisors
-from kamcore.proof.theorem import (
+from kamcore.proof.figueras_haro import (
     Bounds,
     FieldBounds,
     Norms,

@@ -1,0 +1,173 @@
+"""Enclose every input of the theorem, as a recipe says."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from flint import ctx
+
+from kamcore.models import Planets
+from kamcore.proof import ranges, theorem
+from kamcore.proof.candidate import Candidate, Unproved, ends, inflated
+from kamcore.proof.cover import OVERSHOOT, Composition, Slack, supremum
+from kamcore.proof.diophantine import PRECISION
+from kamcore.proof.frame import Frame, bound_frame
+from kamcore.proof.invariance import Error, bound_error
+from kamcore.proof.recipe import Recipe
+from kamcore.proof.torsion import bound_inverse, bound_torsion, mean_torsion
+from kamcore.tapes.tape import trace
+from kamcore.torus import geometry
+
+log = logging.getLogger(__name__)
+
+Intervals = dict[str, tuple[float, float]]
+Floats = tuple[float, ...]
+
+ENTRYWISE = theorem.Bounds._fields[2:-1]  # from the tangent to the error
+
+
+class Enclosures:
+    """The parts of one candidate's proof. Each is remembered, so that the search can look at some
+    before it chooses the recipe for the others."""
+
+    def __init__(self, candidate: Candidate) -> None:
+        self.candidate = candidate
+        self.frame, self.hessian = cache(self._frame), cache(self._hessian)
+        self.torsion_size, self.torsion = cache(self._torsion_size), cache(self._torsion)
+        self.error, self.shape = cache(self._error), cache(self._shape)
+
+    def intervals(self, recipe: Recipe) -> Intervals:
+        """Every number that a certificate states of the torus and the Hamiltonian."""
+        d, rho, radius = self.candidate.dimension, recipe.rho, recipe.radius
+        recipe.check(d)
+        L, B, N = self.frame(rho)
+        S, T_h = self.hessian(rho, recipe.neighbourhood, recipe.slack)
+        torsion, inverse = self.torsion(
+            recipe.torsion_widths, recipe.torsion_grid, radius, recipe.torsion_accuracy
+        )
+        error = self.error(rho, recipe.strips, recipe.grid, recipe.limbs, radius)
+        factors = self.candidate.chart.factors
+        E = np.tile(inflated(np.sum(error, axis=0)), 2) * factors
+        entries = zip(ENTRYWISE, (L, B, N, S, T_h, inverse, E), strict=True)
+
+        # The norms that sum these up. DX is S with its rows swapped, and S is symmetric.
+        cauchy, swapped = (1 / (factors * recipe.neighbourhood)).sum(), np.roll(E, d)[:, None]
+        matrices = {
+            **{"tangent": L, "tangent_transpose": L.T, "inverse_gram": B},
+            **{"normal": N, "normal_transpose": N.T, "inverse_torsion": inverse},
+            **{"derivative": S, "derivative_transpose": S, "second_derivative": cauchy * S},
+            **{"twist": T_h, "twist_derivative": cauchy * T_h},
+            **{f"error_{name}": part[:, None] for name, part in error._asdict().items()},
+            **{"tangent_error": N.T @ swapped, "normal_error": L.T @ swapped},
+        }
+        found = {name: (0.0, float(inflated(M.sum(axis=1).max()))) for name, M in matrices.items()}
+        found |= {_key("mean_torsion", at): ends(x) for at, x in np.ndenumerate(torsion)}
+        for name, array in entries:
+            found |= {_key(name, at): (0.0, float(x)) for at, x in np.ndenumerate(array)}
+        if recipe.shape_strips:
+            values, sizes = self.shape(
+                recipe.shape_strips, recipe.shape_grid, radius, recipe.shape_margin
+            )
+            found |= {f"shape[{i}]": interval for i, interval in enumerate(values)}
+            found |= {f"shape_size[{i}]": (0.0, size) for i, size in enumerate(sizes.tolist())}
+        if not np.isfinite(list(found.values())).all():
+            raise Unproved("a bound is not finite")
+        return found
+
+    def _frame(self, rho: float) -> Frame:
+        with _step("the frame"):
+            return bound_frame(self.candidate, [rho] * self.candidate.dimension)
+
+    def _hessian(self, rho: float, radii: Floats, slack: Floats) -> np.ndarray:
+        """Bound S and T_h within twice the radii of K(strip)."""
+        with _step("the Hamiltonian"):
+            sizes = supremum(*hessian_cover(self.candidate, rho, radii, slack))
+        return sizes[1:].reshape(2, len(radii), len(radii))
+
+    def _torsion_size(self, axis: int, width: float, radius: float) -> np.ndarray:
+        with _step("the mean torsion"):
+            return bound_torsion(self.candidate, axis, width, radius)
+
+    def _torsion(
+        self, widths: Floats, grid: tuple[int, ...], radius: float, accuracy: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean in balls, and a bound on its inverse."""
+        sizes = [self.torsion_size(axis, width, radius) for axis, width in enumerate(widths)]
+        with _step("the mean torsion"):
+            torsion = mean_torsion(self.candidate, widths, sizes, grid, accuracy)
+            return torsion, bound_inverse(torsion)
+
+    def _error(
+        self, rho: float, strips: tuple, grid: tuple[int, ...], limbs: int, radius: float
+    ) -> Error:
+        with _step("the invariance error"):
+            return bound_error(self.candidate, rho, strips, grid, limbs, 2 * radius)
+
+    def _shape(
+        self, strips: tuple, grid: tuple[int, ...], radius: float, margin: float
+    ) -> ranges.Extremes:
+        with _step("the orbits"):
+            return ranges.extremes(self.candidate, strips, grid, radius, margin)
+
+
+def hessian_cover(
+    candidate: Candidate, rho: float, radii: Floats, slack: Floats
+) -> tuple[Composition, Slack]:
+    """H is among the outputs so that it is shown to be holomorphic."""
+    d, model = candidate.dimension, candidate.torus.model
+
+    def outputs(z: np.ndarray) -> list[Any]:
+        hamiltonian = model.hamiltonian(*np.split(z, 2))
+        hessian = candidate.chart.hessian(hamiltonian, z)
+        return [hamiltonian, *hessian.flat, *geometry.twist(hessian).flat]
+
+    tight = np.outer(slack, slack).ravel()
+    allowed = np.concatenate([[np.inf], OVERSHOOT * tight, tight])
+    function = Composition(
+        candidate, trace(outputs, 2 * d), [rho] * d, min(radii), 2 * np.array(radii)
+    )
+    return function, (lambda seen: allowed + seen / 2) if slack else 0.5
+
+
+def theorem_bounds(recipe: Recipe, stated: Intervals) -> theorem.Bounds:
+    d, chart = len(recipe.grid), recipe.chart
+    shapes = (2 * d, d), (d, d), (2 * d, d), (2 * d, 2 * d), (2 * d, 2 * d), (d, d), (2 * d,)
+    arrays = [
+        np.reshape([upper_end(stated, _key(name, at)) for at in np.ndindex(shape)], shape)
+        for name, shape in zip(ENTRYWISE, shapes, strict=True)
+    ]
+    radii = chart.factors * recipe.neighbourhood
+    return theorem.Bounds._make([recipe.rho, chart.basis, *arrays, radii])
+
+
+def stated_extremes(stated: Intervals, model: Planets) -> ranges.Extremes:
+    outputs = range(len(ranges.enclosed_tape(model).outputs))
+    sizes = np.array([upper_end(stated, f"shape_size[{i}]") for i in outputs])
+    return ranges.Extremes([_interval(stated, f"shape[{i}]") for i in outputs], sizes)
+
+
+def upper_end(stated: Intervals, name: str) -> float:
+    return _interval(stated, name)[1]
+
+
+def _interval(stated: Intervals, name: str) -> tuple[float, float]:
+    if name not in stated:
+        raise Unproved(f"the bound {name!r} is missing")
+    return stated[name]
+
+
+def _key(name: str, place: tuple[int, ...]) -> str:
+    return f"{name}[{','.join(map(str, place))}]"
+
+
+@contextmanager
+def _step(name: str) -> Iterator[None]:
+    log.info("Enclosing %s", name)
+    try:
+        with ctx.workprec(PRECISION):
+            yield
+    except Unproved as failure:
+        raise Unproved(f"in enclosing {name}, {failure}") from failure

@@ -1,0 +1,179 @@
+"""The theorem applied to sampled bounds, to foresee what a proof needs. Nothing rests on it."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import product
+from math import ceil, log2, log10
+
+import numpy as np
+
+from kamcore.arithmetic.limbs import LIMB_BITS, MAX_LIMBS
+from kamcore.models import Model
+from kamcore.proof import theorem
+from kamcore.proof.candidate import Chart, Unproved
+from kamcore.proof.divisors import SmallDivisors
+from kamcore.proof.recipe import MOST_SCALE
+from kamcore.solver.residual import residual
+from kamcore.tapes.in_floats import evaluate
+from kamcore.tapes.tape import Tape, trace
+from kamcore.torus import geometry
+from kamcore.torus.grid import Grid
+from kamcore.torus.sampling import Sample
+from kamcore.torus.torus import Torus, integer_inverse
+
+LADDER = (1e-4, 2e-4, 5e-4, 0.001, 0.002, 0.005, 0.01, 0.02, 0.03, 0.05, 0.08, 0.12, 0.2, 0.3, 0.5)
+POINTS = 2**10  # per corner of a strip
+MEAN_POINTS = 2**14
+FLOOR = 1e-10  # smaller terms of K do not show in a sample
+RADIUS = 1e-4  # of the neighbourhood, relative to the size of each variable
+ACCURACY = 0.004  # of K on a wide strip, relative to the size of the smallest variable
+GROWTH = 5  # of the normal frame from the real torus to a strip that is worth trying
+LOOSENESS = 2  # of an enclosure of the Hessian, against its samples
+
+
+@dataclass(frozen=True)
+class Strip:
+    """What is to be expected on one strip."""
+
+    bounds: theorem.Bounds  # with the torus's error
+    margin: float
+    binding: str | None
+    error: float  # the largest, in the model's variables
+    magnification: float  # digits by which it exceeds that of the real torus
+
+
+@dataclass(frozen=True)
+class Estimate:
+    chart: Chart
+    strips: list[Strip]  # the best first
+    accuracy: float  # to which a cover of a wide strip needs K
+
+
+class Samples:
+    """L, B, N, S and T_h at scattered points, which run along the first axis."""
+
+    def __init__(self, torus: Torus, heights: np.ndarray, count: int = POINTS) -> None:
+        weights = np.exp(abs(torus.modes) @ abs(heights).max(axis=0))
+        kept = abs(torus.floats).max(axis=0) * weights > FLOOR
+        head = replace(torus, modes=torus.modes[kept], coefficients=torus.floats[None, :, kept])
+        d, sample = torus.dimension, Sample(torus.dimension, count)
+        states, tangent = (
+            np.concatenate(arrays, axis=-1)
+            for arrays in zip(*(sample.torus(head, height) for height in heights), strict=True)
+        )
+        self.states, self._tangent = states, np.moveaxis(tangent, -1, 0)
+        self._hessian = evaluate(_hessian_tape(torus.model), states).T.reshape(-1, 2 * d, 2 * d)
+
+    def matrices(self, chart: Chart) -> tuple[np.ndarray, ...]:
+        factors = chart.factors
+        J = geometry.symplectic(np.eye(len(factors)))
+        L = factors[:, None] * self._tangent @ chart.basis
+        S = self._hessian / np.outer(factors, factors)
+        try:
+            B = np.linalg.inv(L.swapaxes(1, 2) @ L)
+        except np.linalg.LinAlgError:
+            raise Unproved("L^T L is singular") from None
+        return L, B, J @ L @ B, S, S + J @ S @ J
+
+    def suprema(self, chart: Chart) -> list[np.ndarray]:
+        sizes = [abs(matrix).max(axis=0) for matrix in self.matrices(chart)]
+        return [size + 1e-30 * size.max() + 1e-100 for size in sizes]
+
+    def mean_torsion(self, chart: Chart) -> np.ndarray:
+        _, _, N, _, T_h = self.matrices(chart)
+        return (N.swapaxes(1, 2) @ T_h @ N).mean(axis=0)
+
+
+def estimate(torus: Torus, divisors: SmallDivisors, rho: float | None = None) -> Estimate:
+    """The chart to work in, and the strips (or the one given) on which the theorem could hold."""
+    d, light = torus.dimension, torus.truncated(FLOOR**2)
+    real = Samples(light, np.zeros((1, d)))
+    own = integer_inverse(torus.frame).T
+    scales = _best_scales(real, Chart(own, np.zeros(d, int)))
+    charts = [Chart(basis, scales) for basis in (own, np.eye(d, dtype=int))]
+    try:
+        inverse = np.linalg.inv(_mean_torsion(light, charts[1]))
+    except np.linalg.LinAlgError:
+        raise Unproved("the mean torsion is singular") from None
+    ladder = (rho,) if rho else LADDER
+    on_real, *errors = _errors(torus, (0, *ladder))
+    corners = np.array(list(product([1], *[(1, -1)] * (d - 1))))  # the others are conjugates
+    sizes = _sizes(torus, real.states)
+
+    def foresee(chart: Chart, samples: Samples, rho: float, error: np.ndarray) -> Strip | None:
+        L, B, N, S, T_h = samples.suprema(chart)
+        if not N.max() < GROWTH * real.suprema(chart)[2].max():
+            return None
+        bounds = theorem.Bounds(
+            *(rho, chart.basis, L, B, N, LOOSENESS * S, LOOSENESS * T_h),
+            abs(chart.basis.T @ inverse @ chart.basis) + 1e-100,
+            *(np.tile(error, 2) * chart.factors, RADIUS * sizes * chart.factors),
+        )
+        verdict = theorem.check(bounds, divisors, resolution=1 / 2)
+        if verdict.margin is None:
+            return None
+        magnification = log10(error.max() / on_real.max())
+        return Strip(bounds, verdict.margin, verdict.binding, error.max(), magnification)
+
+    strips: list[Strip] = []
+    for width, error in zip(ladder, errors, strict=True):
+        if not error.max() < 1 or (len(strips) > 2 and strips[-1].margin < strips[-3].margin - 2):
+            break
+        if width * torus.extent.max() < 0.05 and width < ladder[-1]:  # far narrower than the best
+            continue
+        samples = Samples(light, width * corners)
+        found = [(s, chart) for chart in charts if (s := foresee(chart, samples, width, error))]
+        if not found:
+            break
+        strip, chart = max(found, key=lambda entry: entry[0].margin)
+        strips, charts = [*strips, strip], [chart]
+    if not strips:
+        where = f"the strip rho = {rho:g}" if rho else "every strip"
+        raise Unproved(f"on {where} the torus meets a singularity or its error is far too large")
+    strips.sort(key=lambda strip: -strip.margin)
+    return Estimate(charts[0], strips, ACCURACY * sizes.min())
+
+
+def _best_scales(samples: Samples, chart: Chart) -> np.ndarray:
+    """Descend towards a frame that is smooth and has a small bound on its torsion."""
+
+    def badness(scales: np.ndarray) -> float:
+        trial = chart._replace(scales=scales)
+        _, B, N, _, T_h = samples.matrices(trial)
+        N, T_h = abs(N).max(axis=0), abs(T_h).max(axis=0)
+        return np.ptp(np.linalg.slogdet(B)[1]) + np.log(np.diag(N.T @ T_h @ N) + 1e-100).mean()
+
+    scales, units = chart.scales, np.eye(len(chart.scales), dtype=int)
+    while abs(scales).max() < MOST_SCALE:
+        best = min([*(scales + units), *(scales - units)], key=badness)
+        if not badness(best) < badness(scales) - 0.05:
+            break
+        scales = best
+    return scales
+
+
+def _mean_torsion(torus: Torus, chart: Chart) -> np.ndarray:
+    return Samples(torus, np.zeros((1, torus.dimension)), MEAN_POINTS).mean_torsion(chart)
+
+
+def _sizes(torus: Torus, states: np.ndarray) -> np.ndarray:
+    """Of each variable. An angle's is one radian."""
+    sizes = abs(states).max(axis=1)
+    sizes[np.flatnonzero(torus.winding.any(axis=1))] = 1
+    return np.where(sizes > 1e-12 * sizes.max(), sizes, 1e-3 * sizes.max())
+
+
+def _errors(torus: Torus, widths: tuple[float, ...]) -> np.ndarray:
+    """The weighted sum of the residual of each pair, with shape (widths, d)."""
+    bits = 30 - log2(np.clip(torus.error, 1e-300, 1e-16))
+    series = residual(torus, torus.grid, min(ceil(bits / LIMB_BITS), MAX_LIMBS))
+    orders = np.ravel(sum(abs(m) for m in Grid(torus.grid).modes))
+    shells = np.array([np.bincount(orders, abs(part).ravel()) for part in series])
+    return np.exp(np.outer(widths, np.arange(orders.max() + 1)).clip(max=600)) @ shells.T + 1e-120
+
+
+@lru_cache(maxsize=2)
+def _hessian_tape(model: Model) -> Tape:
+    return trace(
+        lambda z: geometry.hessian(model.hamiltonian(*np.split(z, 2)), z), 2 * model.dimension
+    )

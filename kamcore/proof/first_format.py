@@ -1,0 +1,83 @@
+"""Certificates of format 1, whose verdicts come from the theorem of Figueras and Haro."""
+
+from fractions import Fraction
+from math import isclose, isfinite, nextafter
+
+from pydantic import TypeAdapter
+
+from kamcore.errors import InputError
+from kamcore.proof import figueras_haro, labels, theorem
+from kamcore.proof.candidate import Candidate, Unproved, short, upper
+from kamcore.proof.divisors import SmallDivisors
+from kamcore.proof.enclosures import Intervals, theorem_bounds, upper_end
+from kamcore.proof.figueras_haro import Bounds, FieldBounds, Norms, Plan
+from kamcore.proof.recipe import Recipe
+from kamcore.proof.record import Json, inequalities, proved
+from kamcore.proof.statement import in_words
+
+CITED = (
+    "This rests on the theorem of Figueras and Haro 2024, as kamcore's own does not give the same "
+    "distance from this certificate's recipe."
+)
+
+
+def conclusion(
+    candidate: Candidate,
+    recipe: Recipe,
+    stated: Intervals,
+    divisors: SmallDivisors,
+    certificate: Json,
+) -> Json:
+    """The entries that follow from the stated bounds and the certificate's plan."""
+    choices = recipe.model_dump(exclude_defaults=True)
+    if any(not Recipe.model_fields[name].is_required() for name in choices):
+        raise Unproved("the recipe is not of format 1")
+    norms = Norms(*(upper_end(stated, name) for name in Norms._fields))
+    field = FieldBounds(*(upper_end(stated, name) for name in FieldBounds._fields))
+    errors = upper_end(stated, "tangent_error"), upper_end(stated, "normal_error")
+    bounds = Bounds(Fraction(recipe.rho), norms, field, recipe.radius, *errors)
+    verdict = figueras_haro.check(bounds, divisors, _plan(certificate))
+    if verdict.distance is None:
+        raise Unproved(f"the theorem does not hold for the stated bounds: {verdict.reason}")
+    record, claimed = verdict.to_json(), certificate.get("distance")
+    # The last digit of the distance depends on the version of Arb.
+    if type(claimed) is float and isclose(claimed, record["distance"], rel_tol=1e-14):
+        record["distance"] = claimed if verdict.distance <= claimed else record["distance"]
+    candidate.check_primitive(record["distance"])
+    labels.check_clock(candidate.torus)
+    labels.turning_anomalies(candidate, record["distance"])
+    return record | {
+        "format_version": 1,
+        "recipe": choices,
+        "reason": proved(short(record["distance"]), verdict.reason),
+        "final_rho": nextafter(record["final_rho"], 0),
+        "inequalities": inequalities(verdict.inequalities),
+    }
+
+
+def listed(computed: Intervals) -> Intervals:
+    """The bounds that this format states."""
+    return {k: x for k, x in computed.items() if "[" not in k or k.startswith("mean_torsion")}
+
+
+def statement(
+    candidate: Candidate,
+    recipe: Recipe,
+    computed: Intervals,
+    divisors: SmallDivisors,
+    distance: float,
+) -> str:
+    """In words. Our own theorem, whose final strip is the wider, proves it again if it can."""
+    words = in_words(candidate.torus, distance, labels.turning_anomalies(candidate, distance), None)
+    ours = theorem.run(theorem_bounds(recipe, computed), divisors).distance
+    return words if ours is not None and max(map(upper, ours)) <= distance else f"{words}\n{CITED}"
+
+
+def _plan(certificate: Json) -> Plan:
+    try:
+        plan = TypeAdapter(Plan).validate_python(certificate["plan"])
+        if not (plan.steps <= 20 and plan.divisor <= 100 and isfinite(plan.sigma_factor)):
+            raise ValueError("its plan is out of range")
+    except (KeyError, ValueError) as error:
+        raise InputError(f"The certificate is incomplete or damaged: {error}") from error
+    return plan

@@ -1,0 +1,162 @@
+"""Bounds for one Newton step, entry by entry. docs/theorem.md proves each line, under its name.
+
+The method is that of Figueras and Haro 2024. Every array holds Arb balls, and bounds the moduli of
+the entries of a vector or a matrix on a strip.
+"""
+
+from types import SimpleNamespace
+from typing import NamedTuple
+
+import numpy as np
+from flint import arb, arb_mat
+from numpy import outer
+
+
+class Setting(NamedTuple):
+    """What no step changes."""
+
+    hessian: np.ndarray  # S, within twice the radii of the given torus
+    radii: np.ndarray
+    inverse_torsion: np.ndarray  # T_0^-1
+    lengths: np.ndarray  # the largest entry of each column of the basis Q
+    speed: arb  # the largest entry of omega
+
+
+class State(NamedTuple):
+    """Bounds on a torus K and its frame. A step adds a `State` of moves to them."""
+
+    tangent: np.ndarray  # L
+    normal: np.ndarray  # N
+    skew: np.ndarray  # W = N^T J N
+    torsion: np.ndarray  # T
+    drift: np.ndarray  # <T> - T_0
+    distance: np.ndarray  # K - K_0
+
+
+class Errors(NamedTuple):
+    error: np.ndarray  # E
+    normal_error: np.ndarray  # eta = L^T J E
+
+
+class Bite(NamedTuple):
+    """A loss delta of the strip, and what solving u' = f may multiply a bound by."""
+
+    delta: arb
+    gain: arb  # R(delta)
+    real_gain: arb  # from the whole strip to the real torus
+
+
+def start(
+    setting: Setting, normal: np.ndarray, inverse_gram: np.ndarray, errors: Errors, bite: Bite
+) -> tuple[np.ndarray, np.ndarray]:
+    """For N = J L B: `skew`, and the `defect` T - N^T T_h N, on a strip narrower by 2 delta."""
+    cauchy = setting.lengths / bite.delta
+    skew = inverse_gram @ _curl(bite.gain * errors.normal_error, cauchy) @ inverse_gram
+    defect = outer(errors.error @ normal, cauchy @ inverse_gram) + skew * setting.speed / bite.delta
+    return skew, defect
+
+
+def step(setting: Setting, state: State, errors: Errors, bite: Bite) -> SimpleNamespace:
+    """All the bounds of a step that loses 3 delta. They hold if each of `conditions` is below 1."""
+    hessian, radii, inverse_torsion, lengths, speed = setting
+    tangent, normal, skew, torsion, drift, distance = state
+    error, normal_error = errors
+    delta, gain, real_gain = bite
+    cauchy, identity = lengths / delta, np.eye(len(lengths), dtype=int).astype(object)
+
+    # The normal correction.
+    wave = gain * normal_error
+    tangent_error = pair(normal, error) + skew @ normal_error
+    torsion_loop = inverse_torsion @ drift
+    inverse = neumann(torsion_loop) @ inverse_torsion
+    lift = inverse @ (tangent_error + real_gain * (torsion @ normal_error)) + wave
+    push = normal @ lift
+    reach = (push / radii).sum()
+    slope = outer(push, cauchy)
+    tilted = tangent + slope
+
+    # What that leaves: an error along the torus, and a remainder of second order.
+    flow = tangent_error + torsion @ lift
+    curl = _curl(wave, cauchy)
+    frame_loop = curl @ skew
+    leak = neumann(frame_loop) @ (curl @ flow + pair(error, push) * cauchy)
+    curvature = _swapped(hessian @ push) * reach / 2
+    remainder = (normal + tangent @ skew) @ leak + curvature + slope @ flow
+
+    # The change of angles, and the new errors.
+    phase = gain * flow
+    shift = cauchy @ phase
+    stretch = 2 * outer(phase, cauchy)
+    slip = shift * flow
+    new_curl = curl + pair(tangent, slope) + pair(slope, tilted)
+    new_errors = Errors(
+        tilted @ slip + remainder,
+        (identity + stretch).T @ (new_curl @ slip + pair(tilted, remainder)),
+    )
+
+    # The new frame and its torsion.
+    mismatch = stretch.T + (identity + stretch).T @ pair(slope, normal)
+    rescale = mismatch @ neumann(mismatch)
+    scale = identity + rescale
+    bend = (
+        shift * torsion
+        + reach * (normal.T @ hessian @ normal)
+        + (cauchy @ flow) * pair(normal, normal)
+    )
+    torsion_move = (
+        scale.T @ bend @ scale
+        + rescale.T @ torsion @ scale
+        + torsion @ rescale
+        + scale.T @ skew @ rescale * (2 * speed / delta)
+    )
+    moves = State(
+        tangent=slope + tilted @ stretch,
+        normal=normal @ rescale,
+        skew=rescale.T @ skew @ scale + skew @ rescale,
+        torsion=torsion_move,
+        drift=torsion_move,
+        distance=push + tangent @ phase,
+    )
+    conditions = {
+        "inverse torsion": spectral_radius(torsion_loop),
+        "domain": largest((distance + moves.distance) / radii),
+        "symplectic frame": spectral_radius(frame_loop),
+        "phase": 2 * shift,
+        "normal frame": spectral_radius(mismatch),
+    }
+    return SimpleNamespace(**locals())
+
+
+def pair(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """A bound on U^T J V, from bounds on U and V."""
+    return left.T @ _swapped(right)
+
+
+def neumann(matrix: np.ndarray) -> np.ndarray:
+    """I + M + M^2 + ..., if the spectral radius of M is below 1."""
+    identity = np.eye(len(matrix), dtype=int).astype(object)
+    return np.array(arb_mat((identity - matrix).tolist()).inv(nonstop=True).tolist())
+
+
+def spectral_radius(matrix: np.ndarray) -> arb:
+    """A bound for a matrix M >= 0: the least s with M v <= s v, for one vector v > 0."""
+    vector = np.array([entry.upper() for entry in matrix @ matrix.sum(axis=1)])
+    return largest(matrix @ vector / vector)
+
+
+def largest(entries: np.ndarray) -> arb:
+    """A number that no entry exceeds. It is infinite unless all are finite."""
+    if not all(entry.is_finite() for entry in entries.flat):
+        return arb.pos_inf()
+    return max(entry.upper() for entry in entries.flat)
+
+
+def _swapped(array: np.ndarray) -> np.ndarray:
+    """A bound on J V."""
+    half = len(array) // 2
+    return np.concatenate([array[half:], array[:half]])
+
+
+def _curl(wave: np.ndarray, cauchy: np.ndarray) -> np.ndarray:
+    """A bound on L^T J L, which is the curl of the solution of u' = eta."""
+    return outer(wave, cauchy) + outer(cauchy, wave)

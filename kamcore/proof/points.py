@@ -1,0 +1,64 @@
+"""A function of K, or of K and DK, enclosed at the points of a real grid."""
+
+from math import prod
+
+import numpy as np
+from flint import acb, arb, ctx, fmpq
+
+from kamcore.arithmetic.balls import SLACK
+from kamcore.proof.candidate import Candidate, Unproved, inflated
+from kamcore.proof.diophantine import PRECISION
+from kamcore.tapes.in_balls import Balls, evaluate
+from kamcore.tapes.tape import Tape
+
+ACCURACY = 1e-13  # of K and DK on the grid, unless the recipe has another
+MOST_POINTS = 1 << 26
+LARGEST_BOX = 1 << 22
+
+
+class Slabs:
+    """Call it with an index of the first angle, for the outputs (outputs, points) on that slab."""
+
+    def __init__(
+        self, candidate: Candidate, tape: Tape, grid: tuple[int, ...], accuracy: float = ACCURACY
+    ) -> None:
+        d, self._tape = candidate.dimension, candidate.with_winding(tape)
+        modes, terms, tails = candidate.head([0] * d, accuracy, LARGEST_BOX, tape.inputs > 2 * d)
+        reach = abs(modes).max(axis=0)
+        if prod(grid) > MOST_POINTS or prod((2 * reach + 1).tolist()) > LARGEST_BOX:
+            raise Unproved("it needs too many points")
+        self._box = np.zeros((len(terms), d, *(2 * reach + 1)))
+        self._box[:, :, *(modes + reach).T] = terms
+        with ctx.workprec(PRECISION):  # so that only the rounding to float64 counts
+            self._angles = [[float(arb.pi() * 2 * k / n) for k in range(n)] for n in grid]
+        self._waves = list(map(waves, reach, grid))
+        # The waves have modulus 1, so each sum errs by a multiple of the sum of its |terms|.
+        errors = inflated(tails + (2 * reach + 2).sum() * SLACK * abs(terms).sum(axis=2))
+        self._radius = np.append(np.full(d, 8 * SLACK), _arranged(errors, errors, errors))
+
+    def __call__(self, k: int) -> Balls:
+        (first, *angles), (orders, d) = self._angles, self._box.shape[:2]
+        z = np.tensordot(self._box, self._waves[0][:, [k]].view(float), (2, 0)).view(complex)
+        for wave in self._waves[1:]:
+            z = np.tensordot(z, wave, (2, 0))
+        z = z.reshape(orders, d, -1)
+        theta = np.reshape(np.meshgrid(first[k], *angles, indexing="ij"), (d, -1))
+        centre = np.vstack([theta, _arranged(z.real, z.imag, -z.imag)])
+        radius = np.broadcast_to(self._radius[:, None], centre.shape)
+        values = evaluate(self._tape, Balls(centre, radius))
+        if not np.isfinite(values.radius).all():
+            raise Unproved("the torus comes too close to a singularity")
+        return values
+
+
+def waves(reach: int, size: int) -> np.ndarray:
+    """exp(i m theta) for |m| <= reach and the angles of a grid."""
+    with ctx.workprec(PRECISION):
+        roots = np.array([complex(acb(fmpq(2 * k, size)).exp_pi_i()) for k in range(size)])
+    return roots[np.outer(np.arange(-reach, reach + 1), np.arange(size)) % size]
+
+
+def _arranged(cos: np.ndarray, sin: np.ndarray, minus_sin: np.ndarray) -> np.ndarray:
+    """q, p, Dq and Dp row by row, from the sums of a head's terms times cos, sin and -sin."""
+    derivatives = np.concatenate([cos[1:], minus_sin[1:]], axis=1).swapaxes(0, 1)
+    return np.concatenate([sin[0], cos[0], *derivatives])

@@ -1,0 +1,141 @@
+"""The ranges of a planetary torus's elements and separations. docs/proof.md derives the bounds."""
+
+from collections.abc import Sequence
+from functools import lru_cache, reduce
+from math import comb, prod
+from typing import NamedTuple
+
+import numpy as np
+from flint import arb
+
+from kamcore import parallel
+from kamcore.arithmetic.balls import SLACK
+from kamcore.models import Planets
+from kamcore.models.shape import Shape, shape_tape
+from kamcore.proof.candidate import Candidate, Strip, Unproved, ends, inflated, upper
+from kamcore.proof.cover import OVERSHOOT, Composition, supremum
+from kamcore.proof.invariance import aliasing
+from kamcore.proof.points import Slabs, waves
+from kamcore.records import Record
+from kamcore.tapes.tape import Op, Tape, Traced, trace
+
+MOST_POINTS = 1 << 24
+ACCURACY = 1e-10  # of K on the grid
+Interval = tuple[float, float]
+
+
+class Ranges(Record):
+    """Bounds for all time, in the model's units. The planets' are listed from the star outwards."""
+
+    a: list[Interval]  # of the osculating Jacobi elements
+    e: list[Interval]
+    mutual_inclination: Interval | None  # in space: over all pairs, in radians
+    separation: Interval
+
+
+class Extremes(NamedTuple):
+    """For each output of `enclosed_tape`."""
+
+    values: list[Interval]  # on the real torus K
+    sizes: np.ndarray  # bounds on its modulus within the margin of that
+
+
+@lru_cache(maxsize=2)
+def enclosed_tape(model: Planets) -> Tape:
+    """1 / a and e^2 of each planet, the squared separations, and in space the cosines of the
+    inclinations. Unlike a, its inverse is finite on large balls."""
+
+    def outputs(z: np.ndarray) -> list[Traced]:
+        shape = Shape.of(model, np.array(shape_tape(model).replay(z)))
+        inverses = [a.recorder.traced[a.a] if a.op == Op.INV else 1 / a for a in shape.a]
+        cosines = shape.cos_inclination if model.dimension >= 2 * model.count else []
+        return [*inverses, *shape.e_squared, *shape.separation_squared, *cosines]
+
+    return trace(outputs, 2 * model.dimension)
+
+
+def wide_slack(seen: np.ndarray) -> np.ndarray:
+    """Each output has its own size. A small one, like e^2, is a difference of numbers near 1."""
+    return OVERSHOOT**3 * (seen + 1)
+
+
+def cover(candidate: Candidate, strip: Strip, accuracy: float, margin: float = 0) -> Composition:
+    return Composition(candidate, _tape(candidate), strip, accuracy, margin)
+
+
+def extremes(
+    candidate: Candidate,
+    strips: Sequence[Strip],
+    grid: tuple[int, ...],
+    accuracy: float,
+    margin: float,
+) -> Extremes:
+    """The extremes over a grid, widened for what lies between its points."""
+    if prod(grid) > MOST_POINTS:
+        raise Unproved("it needs too many points")
+    factors = np.array([upper(aliasing(0, strip, j, grid[j])) for j, strip in enumerate(strips)])
+    sizes = [supremum(cover(candidate, strip, accuracy), wide_slack) for strip in strips]
+    slabs = Slabs(candidate, _tape(candidate), grid, ACCURACY)
+
+    def slab(k: int) -> tuple[np.ndarray, np.ndarray]:
+        balls = slabs(k)
+        return balls.centre.real.copy(), balls.radius.max(axis=1)
+
+    centres, radii = zip(*parallel.each(slab, range(grid[0])), strict=True)
+    found = []
+    for i, (radius, aliased) in enumerate(zip(np.max(radii, axis=0), factors @ sizes, strict=True)):
+        values = np.reshape([centre[i] for centre in centres], grid)
+        gap = arb(float(inflated(radius + 2 * aliased + _sag(values, radius))))
+        found.append((ends(values.min() - gap)[0], ends(values.max() + gap)[1]))
+    near = cover(candidate, [0] * len(grid), margin, margin)
+    return Extremes(found, supremum(near, lambda seen: OVERSHOOT * (seen + 1)))
+
+
+def ranges(model: Planets, on_torus: Extremes, distance: float, margin: float) -> Ranges | None:
+    """On any torus within the distance of K, by Cauchy's estimate within the margin."""
+    if not distance < margin:
+        return None
+    ratio = distance / (arb(margin) - distance)
+    widened = [
+        (ends(low - size * ratio)[0], ends(high + size * ratio)[1])
+        for (low, high), size in zip(on_torus.values, on_torus.sizes.tolist(), strict=True)
+    ]
+    n = model.count
+    inverses, e_squared, squares, cosines = np.split(widened, np.cumsum([n, n, comb(n, 2)]))
+    if not inverses.min() > 0:
+        return None
+    return Ranges(
+        a=[(ends(1 / arb(high))[0], ends(1 / arb(low))[1]) for low, high in inverses],
+        e=list(map(_roots, e_squared)),
+        mutual_inclination=_angles(cosines) if len(cosines) else None,
+        separation=_roots(squares),
+    )
+
+
+def _tape(candidate: Candidate) -> Tape:
+    if not isinstance(candidate.torus.model, Planets):
+        raise Unproved("only planets have orbital elements")
+    return enclosed_tape(candidate.torus.model)
+
+
+def _angles(cosines: np.ndarray) -> Interval:
+    least, most = (arb(np.clip(x, -1, 1)).acos() for x in (cosines.max(), cosines.min()))
+    return max(0, ends(least)[0]), ends(most)[1]
+
+
+def _sag(values: np.ndarray, radius: float) -> float:
+    """How far an extreme of the interpolant can exceed its values on the grid, which are within
+    the radius of these: half its second derivative along the way to the nearest point."""
+    grid, series = values.shape, values
+    for size in grid:
+        series = np.tensordot(series, waves(size // 2, size)[:-1].conj(), (0, 1))
+    turns = reduce(np.add.outer, (abs(np.arange(n) - n // 2) / n for n in grid))
+    weights = 4.94 * turns * turns  # above pi^2 / 2
+    rounding = sum(n + 2 for n in grid) * SLACK * abs(values).max()
+    computed = (weights * (abs(series.real) + abs(series.imag))).sum() / values.size
+    return computed + weights.sum() * rounding + np.sqrt((weights * weights).sum()) * radius
+
+
+def _roots(squares: np.ndarray) -> Interval:
+    least, most = (arb(max(0.0, square)).sqrt() for square in (squares.min(), squares.max()))
+    return max(0, ends(least)[0]), ends(most)[1]

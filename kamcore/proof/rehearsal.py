@@ -1,0 +1,119 @@
+"""Foresee the work of a cover from a sample of its cells. Nothing rests on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from math import ceil, inf
+from typing import NamedTuple
+
+import numpy as np
+
+from kamcore.proof import cover
+from kamcore.proof.candidate import Strip, Unproved
+from kamcore.proof.invariance import aliasing
+from kamcore.torus.grid import fast_size
+
+SAMPLE = 128  # cells per level
+MOST_WORK = cover.MOST_WORK / 2
+GROWTHS = (2, 1.4, 1.18, 1.09)  # of a width, in ever smaller steps
+WIDEST = 8
+UNCOVERED = "no strip around the torus could be covered without meeting a singularity"
+
+
+class Rehearsal(NamedTuple):
+    work: float  # ball operations
+    bound: float  # on the outputs
+
+
+def rehearse(function: cover.Composition, slack: cover.Slack, most_work: float) -> Rehearsal:
+    """Raises Unproved if the cover would fail, or take more than the work."""
+    random, cells = np.random.default_rng(0), cover.Cells.of(function.strip)
+    work, share, seen = 0.0, 1.0, np.zeros(1)
+    while cells.radii.min() > cover.SMALLEST:
+        work += cells.centres.shape[1] * function.cost / share
+        seen = np.maximum(seen, function(cells.samples, 0 * cells.radii).magnitude.max(axis=1))
+        if work > most_work or not np.isfinite(seen).all():
+            break
+        ceiling = seen + cover.allowance(slack, seen)
+        sizes = function(cells.centres, cells.radii).magnitude
+        failed = np.flatnonzero(~(sizes < ceiling[:, None]).all(axis=0))
+        if not len(failed):
+            return Rehearsal(work, ceiling.max())
+        share *= min(1, SAMPLE / len(failed))
+        cells = cells.halved(random.permutation(failed)[:SAMPLE], function)
+    raise Unproved(UNCOVERED)
+
+
+def is_cheap(function: cover.Composition, slack: cover.Slack, most_work: float) -> bool:
+    try:
+        return bool(rehearse(function, slack, most_work))
+    except Unproved:
+        return False
+
+
+@dataclass
+class Balance:
+    """Wider strips take more balls to cover, and let a coarser grid do. This finds the cheapest.
+
+    Each angle has a strip that is wide along it, and `across` wide in the others.
+    """
+
+    function: Callable[[Strip], cover.Composition]
+    slack: cover.Slack
+    rho: float  # on which the aliasing is measured
+    across: float
+    least: np.ndarray  # size of the grid along each angle
+    grid_work: Callable[[tuple[int, ...]], float]
+    widths: list[float] = field(default_factory=list)
+    _seen: dict[tuple[int, float], Rehearsal] = field(default_factory=dict)
+
+    def settle(self, aim: float) -> float:
+        """Choose the widths for an aliasing of `aim`, and return the whole work."""
+        self.widths = [rounded(1.2 * self.across)] * len(self.least)
+        if not (work := self._work(self.widths, aim)) < inf:
+            raise Unproved(UNCOVERED)
+        for growth in GROWTHS:
+            growing = list(range(len(self.widths)))
+            while growing:
+                axis, widths = growing.pop(0), list(self.widths)
+                widths[axis] = rounded(min(growth * widths[axis], WIDEST))
+                if (less := self._work(widths, aim)) < work:
+                    self.widths, work, growing = widths, less, [*growing, axis]
+        return work
+
+    @property
+    def strips(self) -> tuple[tuple[float, ...], ...]:
+        return tuple(self._strip(axis, width) for axis, width in enumerate(self.widths))
+
+    def grid(self, aim: float) -> tuple[int, ...]:
+        return tuple(map(fast_size, self._sizes(self.widths, aim)))
+
+    def _sizes(self, widths: list[float], aim: float) -> np.ndarray:
+        bounds = [
+            self._rehearsal(axis, width).bound
+            * float(aliasing(self.rho, self._strip(axis, width), axis, 0))
+            for axis, width in enumerate(widths)
+        ]
+        sizes = 2 * np.log(np.divide(bounds, aim)) / np.subtract(widths, self.rho)
+        return np.maximum(sizes, self.least)
+
+    def _work(self, widths: list[float], aim: float) -> float:
+        covers = sum(self._rehearsal(*entry).work for entry in enumerate(widths))
+        if covers == inf:
+            return inf
+        return covers + self.grid_work(tuple(ceil(size) for size in self._sizes(widths, aim)))
+
+    def _rehearsal(self, axis: int, width: float) -> Rehearsal:
+        if (axis, width) not in self._seen:
+            try:
+                found = rehearse(self.function(self._strip(axis, width)), self.slack, MOST_WORK)
+            except Unproved:
+                found = Rehearsal(inf, inf)
+            self._seen[axis, width] = found
+        return self._seen[axis, width]
+
+    def _strip(self, axis: int, width: float) -> tuple[float, ...]:
+        return tuple(width if j == axis else self.across for j in range(len(self.least)))
+
+
+def rounded(value: float) -> float:
+    return float(f"{value:.3g}")

@@ -1,0 +1,90 @@
+"""A proved result in words: what a user may conclude, and what not."""
+
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+
+from kamcore.models import Custom, Planets
+from kamcore.proof.ranges import Interval, Ranges
+from kamcore.torus.torus import Torus
+
+DIGITS = 5
+
+
+def in_words(
+    torus: Torus, distance: float, anomalies: list[bool] | None, ranges: Ranges | None
+) -> str:
+    """Every number is rounded outwards, except the frequencies, which are marked as rounded."""
+    model, place = torus.model, torus.place
+    omega = ", ".join(f"{entry:.12g}" for entry in torus.frequency.floats)
+    lines = [
+        f"The model has an analytic invariant torus of dimension {torus.dimension}, within "
+        f"{_rounded(distance, ROUND_CEILING, digits=2):e} of the stored one in each variable.",
+        "The motion on it is quasi-periodic for all time, with exactly the certificate's "
+        f"frequencies: about ({omega}) in the model's units.",
+    ]
+    if isinstance(model, Custom) and model.clock:
+        lines.append(
+            f"The model is forced, with q[{model.clock.angle}] as its time. The torus is "
+            "invariant for the Hamiltonian as it was written."
+        )
+    if isinstance(model, Planets):
+        numbered = [f"planet {i + 1}" for i in range(model.count)]
+        names = list(place.planets) if place and len(place.planets) == model.count else numbered
+        lines += _frequencies(names, anomalies) + _orbits(torus, names, ranges)
+    if place and place.distance is not None:
+        lines.append(
+            "Not proved: that the measured state is on this torus. In floating point it is "
+            f"{place.distance:.1e} away, in the model's variables."
+        )
+    else:
+        lines.append("Not proved: that any given state is on this torus.")
+    return "\n".join(lines)
+
+
+def _frequencies(names: list[str], anomalies: list[bool] | None) -> list[str]:
+    if anomalies is None:
+        return ["Not proved: that any of these frequencies is the rate of an orbital element."]
+    if all(anomalies):
+        return [
+            "They are the mean rates of the planets' canonical mean anomalies, and then of the "
+            "angles between neighbouring perihelia."
+        ]
+    return [
+        f"Frequency {i + 1} is the mean rate of the canonical mean anomaly of {name}."
+        for i, name in enumerate(names)
+        if anomalies[i]
+    ] + [
+        f"Not proved: that {'the other' if any(anomalies) else 'these'} frequencies are rates of "
+        "mean anomalies or perihelia, as no single mode of the expected kind governs the "
+        "eccentricity of "
+        + " or ".join(name for name, shown in zip(names, anomalies, strict=True) if not shown)
+        + "."
+    ]
+
+
+def _orbits(torus: Torus, names: list[str], ranges: Ranges | None) -> list[str]:
+    if ranges is None:
+        return ["Not proved: any bounds on the orbits' elements, which were not enclosed."]
+    units = torus.place and torus.place.units
+    length = units.length if units else 1
+    unit = "your unit of length" if units else "the model's unit of length"
+    lines = [
+        "Every orbit on it keeps its osculating Jacobi elements and its separation within these "
+        f"bounds for all time, in {units.names[0] if units and units.names else unit}:"
+    ]
+    for name, a, e in zip(names, ranges.a, ranges.e, strict=True):
+        lines.append(f"  {name}: {_between('a', a, length)}, {_between('e', e)}")
+    lines.append(f"  {_between('separation', ranges.separation, length)}")
+    if ranges.mutual_inclination:
+        lines.append(f"  {_between('mutual inclination', ranges.mutual_inclination)} radians")
+    return lines
+
+
+def _between(name: str, interval: Interval, unit: float = 1) -> str:
+    low, high = interval
+    return (
+        f"{_rounded(low, ROUND_FLOOR, unit):g} <= {name} <= {_rounded(high, ROUND_CEILING, unit):g}"
+    )
+
+
+def _rounded(value: float, direction: str, unit: float = 1, digits: int = DIGITS) -> Decimal:
+    return Context(digits, direction).multiply(Decimal(value), Decimal(unit))
