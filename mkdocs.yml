@@ -17,6 +17,7 @@ nav:
   - How-to:
       - Use your own system: own-system.md
       - Work in Python: python.md
+      - Prove a torus: proving.md
       - Sweep a setting: sweeps.md
       - Run again: reruns.md
       - Run on a cluster: cluster.md
@@ -33,5 +34,6 @@ nav:
       - The method: method.md
       - The numerical checks: checks.md
       - The proof: proof.md
+      - The theorem: theorem.md
       - Rounding: rounding.md
       - Beside the paper: paper.md

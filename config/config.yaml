@@ -77,3 +77,12 @@ experiments:
       omega: ["1", "(1 + sqrt(5)) / 2"]
     tolerance: "1e-24"
     proof: true
+
+  # A pendulum that is forced in the time q[1], at 99 % of the strength that breaks this torus.
+  pendulum:
+    system:
+      source: hamiltonian
+      function: kamcore.models.pendulum:hamiltonian
+      parameters: {epsilon: "0.0273"}
+      omega: ["(sqrt(5) - 1) / 2", "1"]
+    proof: true # with no tolerance, the torus is refined as far as the proof needs

@@ -80,7 +80,7 @@ class Custom(Model):
     def clock(self) -> Clock | None:
         """If H is a constant multiple of one action, plus terms without it."""
         d = self.dimension
-        rates = trace(lambda z: gradient(self.tape.replay(z)[0], z[d:-1]), 2 * d + 1)
+        rates = trace(lambda z: gradient(self.tape.replay(list(z))[0], z[d:-1]), 2 * d + 1)
         nodes = enumerate(rates.nodes[output] for output in rates.outputs)
         clocks = [Clock(j, rates.constants[a]) for j, (op, a, _) in nodes if op == Op.CONST]
         return clocks[0] if len(clocks) == 1 and clocks[0].rate else None

@@ -27,6 +27,12 @@ def check(model: Model) -> None:
             )
 
 
+def is_periodic(tape: Tape, model: Model) -> bool:
+    """Whether every output of a tape of the state has period 2 pi in each angle."""
+    angles = np.flatnonzero(model.winding.any(axis=1)).tolist()
+    return all(slope == 0 for angle in angles for slope in _slopes(tape, angle))
+
+
 def parities(tape: Tape, inputs: list[int]) -> list[int]:
     """The sign that each output takes when the ODD inputs change theirs, or NEITHER."""
     signs: list[int] = []

@@ -121,7 +121,7 @@ class Candidate:
             raise Unproved("a mode is listed twice")
         self.torus, self.dimension, self.floats = torus, d, limbs.sum(axis=0)
         # Bounds |c - floats|, with room for a few more roundings of the floats.
-        self.errors = sum(map(abs, limbs)) * (len(limbs) * SLACK)
+        self.errors: Any = sum(map(abs, limbs)) * (len(limbs) * SLACK)
         if not np.isfinite(self.errors).all():
             raise Unproved("a coefficient is not finite")
         if not self.floats.any():

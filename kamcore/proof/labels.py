@@ -32,7 +32,10 @@ def turning_anomalies(candidate: Candidate, distance: float) -> list[bool] | Non
     found = [_dominant(candidate, n - 1 + i, distance) for i in range(n)]
     named = [k == phi for k, phi in zip(found, plain.phi_winding.tolist(), strict=True)]
     # Librating apsides share a mode, and then no frequencies at all are Delaunay's.
-    is_basis = all(found) and abs(fmpz_mat([*plain.winding[: n - 1].tolist(), *found]).det()) == 1
+    is_basis = (
+        all(found)
+        and abs(fmpz_mat([*plain.winding[: n - 1].tolist(), *filter(None, found)]).det()) == 1
+    )
     if is_basis and not all(named):
         raise Unproved(
             "the frequencies are mislabelled: they are integer combinations of those of the mean "

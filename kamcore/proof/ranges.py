@@ -12,6 +12,7 @@ from kamcore import parallel
 from kamcore.arithmetic.balls import SLACK
 from kamcore.models import Planets
 from kamcore.models.shape import Shape, shape_tape
+from kamcore.models.structure import is_periodic
 from kamcore.proof.candidate import Candidate, Strip, Unproved, ends, inflated, upper
 from kamcore.proof.cover import OVERSHOOT, Composition, supremum
 from kamcore.proof.invariance import aliasing
@@ -46,7 +47,7 @@ def enclosed_tape(model: Planets) -> Tape:
     inclinations. Unlike a, its inverse is finite on large balls."""
 
     def outputs(z: np.ndarray) -> list[Traced]:
-        shape = Shape.of(model, np.array(shape_tape(model).replay(z)))
+        shape = Shape.of(model, np.array(shape_tape(model).replay(list(z))))
         inverses = [a.recorder.traced[a.a] if a.op == Op.INV else 1 / a for a in shape.a]
         cosines = shape.cos_inclination if model.dimension >= 2 * model.count else []
         return [*inverses, *shape.e_squared, *shape.separation_squared, *cosines]
@@ -56,7 +57,7 @@ def enclosed_tape(model: Planets) -> Tape:
 
 def wide_slack(seen: np.ndarray) -> np.ndarray:
     """Each output has its own size. A small one, like e^2, is a difference of numbers near 1."""
-    return OVERSHOOT**3 * (seen + 1)
+    return OVERSHOOT**2 * (seen + 1)
 
 
 def cover(candidate: Candidate, strip: Strip, accuracy: float, margin: float = 0) -> Composition:
@@ -115,7 +116,9 @@ def ranges(model: Planets, on_torus: Extremes, distance: float, margin: float) -
 def _tape(candidate: Candidate) -> Tape:
     if not isinstance(candidate.torus.model, Planets):
         raise Unproved("only planets have orbital elements")
-    return enclosed_tape(candidate.torus.model)
+    if not is_periodic(tape := enclosed_tape(candidate.torus.model), candidate.torus.model):
+        raise Unproved("the elements are not periodic in the angles")
+    return tape
 
 
 def _angles(cosines: np.ndarray) -> Interval:

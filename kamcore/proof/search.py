@@ -38,6 +38,7 @@ FILLED = 0.25  # the share of its box that a torus fills
 BASE_MEMORY = 1 << 29
 FINER = 1.8  # the grid of a proof, over that of its torus
 SHAPE_TOLERANCE, LOOSEST_SHAPE = 1e-5, 1e-2  # of the aliasing in a range
+SHAPE_ACROSS = 0.003  # under the size of a cell, so that it adds none
 
 Choices = dict[str, Any]  # some fields of a Recipe
 
@@ -112,7 +113,7 @@ class Search:
             **{"basis": chart.basis.tolist(), "scales": chart.scales.tolist()},
             **torsion,
             **self._residual(strip, verdict.margin, balance),
-            **(self._shape(min(balance.widths)) if verdict.margin > 0 else {}),
+            **(self._shape() if verdict.margin > 0 else {}),
         )
 
     def _residual_work(self, grid: tuple[int, ...]) -> float:
@@ -133,7 +134,7 @@ class Search:
 
     def _torsion(self, widths: list[float], inverse: np.ndarray) -> tuple[Choices, np.ndarray]:
         """Widths inside the field's, and a grid whose aliasing does not spoil the inverse."""
-        found = [self._torsion_width(axis, 0.5 * width) for axis, width in enumerate(widths)]
+        found = [self._torsion_width(axis, 0.4 * width) for axis, width in enumerate(widths)]
 
         def grid_for(precision: float) -> tuple[int, ...]:
             return tuple(
@@ -191,21 +192,22 @@ class Search:
         log.info("The residual takes %d limbs on %s", limbs, " x ".join(map(str, grid)))
         return {"strips": balance.strips, "grid": grid, "limbs": limbs}
 
-    def _shape(self, narrowest: float) -> Choices:
+    def _shape(self) -> Choices:
         """For the ranges of the orbits, or nothing if they cannot be enclosed."""
         if not isinstance(self.torus.model, Planets):
             return {}
         d, margin, aim = self.torus.dimension, 10 * min(self.radii), SHAPE_TOLERANCE
         balance = Balance(
             lambda wide: ranges.cover(self.light, wide, self.radius),
-            *(ranges.wide_slack, 0, rounded(narrowest / 10), np.full(d, 2 ** (18 / d))),
+            *(ranges.wide_slack, 0, SHAPE_ACROSS, np.full(d, 2 ** (18 / d))),
             lambda grid: SHAPE_WORK * prod(grid) * max(1, prod(grid) / ranges.MOST_POINTS),
         )
         try:
-            balance.settle(aim)
+            work = balance.settle(aim)
             while prod(grid := balance.grid(aim)) > ranges.MOST_POINTS:
                 if (aim := 2 * aim) > LOOSEST_SHAPE:
                     raise Unproved("it needs too many points")
+            log.debug("The widths %s should take %.0e operations", balance.widths, work)
             self.enclosures.shape(balance.strips, grid, self.radius, margin)
         except Unproved as failure:
             log.info("The ranges of the orbits are left out: %s", failure)

@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 FIRST_STEP = Fraction(1, 10)  # of the way
 ROUGH = 1e-8  # the error on the way, relative to the fastest frequency
 MAX_FAILURES = 6
+LEAST_STEP = 5e-4  # down to which two angles go on, as their steps are cheap even near breakdown
 MAX_ROOT_STEPS = 12
 
 
@@ -74,7 +75,13 @@ def follow(
                 iterate = Newton(target).converge(Iterate(torus, iterate.translation))
         except NoTorus as failure:
             failures, step = failures + 1, (mu / model.mu - done) / 3
-            if failures == MAX_FAILURES or failure.kind == "memory" and failures > 1:
+            persists = model.dimension <= 2 and step > LEAST_STEP
+            if (
+                failures >= MAX_FAILURES
+                and not persists
+                or failure.kind == "memory"
+                and failures > 1
+            ):
                 raise NoTorus(
                     f"Continuation stalled at mu = {float(done * model.mu):.3g} of "
                     f"{float(model.mu):.3g}. {failure} The frequencies may be next to a resonance, "

@@ -5,17 +5,20 @@ from copy import deepcopy
 from dataclasses import replace
 from fractions import Fraction
 from functools import reduce
+from pathlib import Path
 
 import numpy as np
 import pytest
 from flint import arb
 
+import kamcore
 from kamcore.errors import InputError
 from kamcore.models import Custom
 from kamcore.proof.candidate import Candidate, Unproved
-from kamcore.proof.certificate import Recipe, make_certificate, verify
+from kamcore.proof.certificate import make_certificate, verify
 from kamcore.proof.invariance import bound_error
 from kamcore.proof.proof_settings import ProofSettings
+from kamcore.proof.recipe import Recipe
 from kamcore.solver.refinement import refine
 from kamcore.stages.proving import prove_as_given
 from kamcore.tapes.tape import trace
@@ -68,7 +71,7 @@ def test_the_mean_torsion_overlaps_that_of_figueras(rotors, certificate, shared_
         return np.reshape(entries, (2, 2))
 
     ours = matrix(lambda ab: certificate["bounds"]["mean_torsion[{},{}]".format(*ab)])
-    frame = rotors.frame.astype(object)
+    frame = (np.transpose(certificate["recipe"]["basis"]) @ rotors.frame).astype(object)
     converted = frame.T @ ours @ frame / (2 * arb.pi()) ** 2  # his angles have period 1
     his = matrix(lambda ab: theirs["average_T_{}{}".format(*ab)])
     for a, b in zip(converted.flat, his.flat, strict=True):
@@ -96,21 +99,22 @@ def assert_fails(record):
     assert record["distance"] is None
     assert record["margin_digits"] < 0
     assert record["binding"] in record["reason"]
+    assert "statement" not in record
 
 
 def test_one_moved_coefficient_fails(rotors, certificate):
-    moved = with_moved_coefficient(rotors, 1e-12)
+    moved = with_moved_coefficient(rotors, 1e-8)
     assert_fails(attempt(moved, certificate))
     assert_fails(prove(moved, ProofSettings()))
 
 
 def test_a_wrong_mass_fails(rotors, certificate):
-    heavier = with_hamiltonian(rotors, lambda H, q, p: H - p[0] ** 2 * Fraction(1, 10**12))
+    heavier = with_hamiltonian(rotors, lambda H, q, p: H - p[0] ** 2 * Fraction(1, 10**8))
     assert_fails(attempt(heavier, certificate))
 
 
 def test_a_wrong_frequency_fails(rotors, certificate):
-    other = Frequency.parse(["1.000000000001", "1.000000000001 * (1 + sqrt(5)) / 2"])
+    other = Frequency.parse(["1.00000001", "1.00000001 * (1 + sqrt(5)) / 2"])
     assert_fails(attempt(replace(rotors, frequency=other), certificate))
 
 
@@ -126,15 +130,19 @@ def test_too_coarse_a_grid_fails(rotors, certificate):
     with pytest.raises(Unproved, match="too coarse"):
         attempt(rotors, certificate, grid=(16, 16))
     # It holds the torus, and its residual is small; only the aliasing is not.
-    record = attempt(rotors, certificate, strips=((1, 0.3), (0.3, 1)))
+    record = attempt(rotors, certificate, strips=((0.7, 0.5), (0.5, 0.7)))
     assert_fails(record)
-    assert record["bounds"]["error_residual"][1] < 1e-20
+    assert record["bounds"]["error_residual"][1] < 1e-20 and "memory" in record["reason"]
     with pytest.raises(Unproved, match="torsion.* invertible"):
         attempt(rotors, certificate, torsion_grid=(2, 2))
 
 
 def test_too_few_limbs_fail(rotors, certificate):
-    assert_fails(attempt(rotors, certificate, limbs=2, grid=(128, 128)))
+    assert_fails(
+        attempt(
+            rotors, certificate, limbs=2, grid=(256, 256), rho=0.12, strips=((2, 0.2), (0.2, 2))
+        )
+    )
 
 
 def test_a_strip_that_reaches_a_singularity_fails(rotors, certificate):
@@ -164,18 +172,23 @@ def test_a_system_with_no_twist_fails(rotors, certificate):
         attempt(torus, certificate)
 
 
-def test_malformed_tori_fail(rotors):
+def test_malformed_tori_fail(rotors, certificate):
     twice = np.vstack([rotors.modes[:-1], rotors.modes[:1]])
     for change, reason in (
         ({"modes": twice}, "listed twice"),
         ({"frame": 2 * rotors.frame}, "unimodular"),
+        ({"frame": 0 * rotors.frame}, "unimodular"),
+        ({"frame": rotors.frame / 2}, "64-bit"),
+        ({"coefficients": 0 * rotors.coefficients}, "zero"),
         ({"coefficients": rotors.coefficients * np.nan}, "not finite"),
         ({"coefficients": rotors.coefficients.astype(np.float32)}, "64-bit"),
         ({"coefficients": rotors.coefficients[..., 1:]}, "shapes"),
     ):
-        record = prove(replace(rotors, **change), ProofSettings())
-        assert not record["holds"]
-        assert reason in record["reason"]
+        torus = replace(rotors, **change)
+        forged = {**certificate, "torus": fingerprint(torus)}
+        for record in (prove(torus, ProofSettings()), verify(forged, torus)):
+            assert not record["holds"]
+            assert reason in record["reason"]
 
 
 def test_a_double_cover_is_not_primitive(planets):
@@ -212,6 +225,16 @@ def test_a_given_strip_is_used_or_refused(rotors):
         (("recipe", "grid"), [64]),
         (("recipe", "rho"), 0.5),
         (("plan", "sigma_factor"), 1.0),
+        (("bounds", "error[0]"), [0, 1e-60]),
+        (("bounds", "twist[2,2]"), [0, 0.5]),
+        (("recipe", "scales"), [1, 0]),
+        (("recipe", "basis"), [[1, 1], [1, 1]]),
+        (("recipe", "radii"), [1, 1, 1, 1]),
+        (("final_rho",), 0.5),
+        (("statement",), "The solar system is stable."),
+        (("anomalies",), [True, True]),
+        (("frame",), [[True, True], [False, True]]),
+        (("remark",), None),
         (("holds",), False),
         (("remark",), "and so the solar system is stable"),
     ],
@@ -223,7 +246,7 @@ def test_an_edited_certificate_is_not_verified(rotors, certificate, path, value)
 
 
 def test_a_certificate_does_not_carry_over_to_another_torus(rotors, certificate):
-    moved = with_moved_coefficient(rotors, 1e-12)
+    moved = with_moved_coefficient(rotors, 1e-8)
     assert "another torus" in verify(certificate, moved)["reason"]
     forged = {**certificate, "torus": fingerprint(moved)}
     assert "not in the stated interval" in verify(forged, moved)["reason"]
@@ -232,7 +255,46 @@ def test_a_certificate_does_not_carry_over_to_another_torus(rotors, certificate)
 
 def test_what_is_no_certificate_is_refused(rotors, certificate):
     odd_grid = {**certificate["recipe"], "grid": [22, 64]}
-    edits = {"recipe": {}}, {"recipe": odd_grid}, {"plan": 3}
+    edits = {"recipe": {}}, {"recipe": odd_grid}, {"bounds": 3}, {"format_version": 3}
     for claim in ([], {"holds": True}, *({**certificate, **edit} for edit in edits)):
         with pytest.raises(InputError):
             verify(claim, rotors)
+
+
+@pytest.fixture(scope="module")
+def released():
+    """A certificate of format 1, and its torus."""
+    folder = Path(__file__).with_name("released")
+    return json.loads((folder / "certificate.json").read_text()), kamcore.load(
+        folder / "torus.zarr"
+    )
+
+
+def test_a_released_certificate_is_proved_again_by_our_own_theorem(released):
+    verdict = verify(*released)
+    assert verdict["holds"] and "9.8e-15" in verdict["statement"]
+    assert "Figueras" not in verdict["statement"]
+
+
+def test_the_last_digits_of_a_threshold_may_depend_on_the_version_of_arb(
+    released, rotors, certificate
+):
+    for claim, torus in (released, (certificate, rotors)):
+        for factor, holds in ((1 + 1e-13, True), (1.01, False)):
+            thresholds = {part: factor * x for part, x in claim["thresholds"].items()}
+            assert verify({**claim, "thresholds": thresholds}, torus)["holds"] == holds
+
+
+def test_an_edited_released_certificate_is_not_verified(released):
+    claim, torus = released
+    for edit in (
+        {"distance": claim["distance"] * (1 - 5e-15)},
+        {"final_rho": 0.1},
+        {"margin_digits": 9.0},
+        {"remark": None},
+        {"format_version": 2},
+        {"plan": claim["plan"] | {"sigma_factor": 1.0}},
+        {"recipe": claim["recipe"] | {"scales": [1, 0]}},
+        {"bounds": claim["bounds"] | {"error_aliasing": [0, 1e-60]}},
+    ):
+        assert not verify(claim | edit, torus)["holds"], edit

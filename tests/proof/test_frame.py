@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kamcore.proof import frame
-from kamcore.proof.candidate import Candidate, Unproved
+from kamcore.proof.candidate import Candidate, Chart, Unproved
 from kamcore.proof.frame import Series, bound_frame, dot, neumann
 
 
@@ -37,8 +37,10 @@ def test_neumann_series():
             neumann(np.array(diverging))
 
 
-def sampled(torus, strip, oracle):
+def sampled(torus, strip, oracle, factors=1, basis=None):
     tangents = [oracle.jet(torus, point)[1] for point in oracle.edge(strip, 12)]
+    if basis is not None:
+        tangents = [np.diag(factors) @ tangent @ basis.astype(object) for tangent in tangents]
     matrices = zip(*((tangent, *oracle.frame(tangent)) for tangent in tangents), strict=True)
     return [abs(np.array(values)).max(axis=0) for values in matrices]
 
@@ -55,7 +57,7 @@ def test_the_bounds_are_above_sampled_values_and_near_them(name, request, oracle
 
 def test_a_poor_guess_only_loosens_the_bounds(rotors, oracle, monkeypatch):
     strip = np.array([0.3, 0.3])
-    guess, _ = frame.guess_inverse_gram(rotors, strip)
+    guess, _ = frame.guess_inverse_gram(Candidate(rotors), strip)
     poor = [[(modes[-1:], 0.6 * values[-1:]) for modes, values in row] for row in guess]
     monkeypatch.setattr(frame, "guess_inverse_gram", lambda *_: (poor, 0.01))
     bounds = bound_frame(Candidate(rotors), strip)
@@ -72,3 +74,11 @@ def test_a_strip_on_which_the_tangent_degenerates_is_refused(rotors):
     assert 1 / (1.25 - np.cosh(0.3)) <= bound < 10
     with pytest.raises(Unproved, match="invertible"):
         bound_frame(Candidate(torus), [0.7, 0])
+
+
+def test_the_bounds_in_another_chart(rotors, oracle):
+    strip, basis = np.array([0.1, 0.1]), np.array([[2, 1], [0, -1]])
+    bounds = bound_frame(Candidate(rotors, Chart(basis, np.array([2, -1]))), strip)
+    true = sampled(rotors, strip, oracle, [4, 1 / 2, 1 / 4, 2], basis)
+    for bound, values in zip(bounds, true, strict=True):
+        assert np.all(values <= bound) and bound.max() < 1.5 * values.max()

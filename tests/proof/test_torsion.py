@@ -2,8 +2,8 @@ import mpmath as mp
 import numpy as np
 from flint import arb
 
-from kamcore.proof.candidate import Candidate
-from kamcore.proof.torsion import grid_mean, mean_torsion
+from kamcore.proof.candidate import Candidate, Chart
+from kamcore.proof.torsion import bound_torsion, grid_mean, mean_torsion
 from kamcore.solver.newton import Linearization
 from kamcore.tapes.tape import trace
 
@@ -24,9 +24,19 @@ def test_a_grid_mean_contains_that_of_mpmath(planets, oracle):
 
 def test_the_aliasing_covers_a_coarse_grid(rotors):
     candidate = Candidate(rotors)
-    fine, coarse = (mean_torsion(candidate, (1, 1), (n, n), 0.01) for n in (40, 2))
+    sizes = [bound_torsion(candidate, axis, 1, 0.01) for axis in range(2)]
+    fine, coarse = (mean_torsion(candidate, (1, 1), sizes, (n, n)) for n in (40, 2))
     floating = Linearization(rotors).mean_torsion
     for tight, loose, value in zip(fine.flat, coarse.flat, floating.flat, strict=True):
         assert abs(tight - value) < 1e-10
         assert abs(loose.mid() - tight) > 1e-6
         assert loose.contains(tight)
+
+
+def test_the_mean_follows_the_basis_and_ignores_the_scales(rotors):
+    chart = Chart(np.array([[2, 1], [0, -1]]), np.array([1, -1]))
+    candidate, inverse = Candidate(rotors, chart), np.linalg.inv(chart.basis)
+    sizes = [bound_torsion(candidate, axis, 0.5, 0.01) for axis in range(2)]
+    expected = inverse @ Linearization(rotors).mean_torsion @ inverse.T
+    found = mean_torsion(candidate, (0.5, 0.5), sizes, (80, 80))
+    assert all(abs(x - y) < 1e-9 for x, y in zip(found.flat, expected.flat, strict=True))

@@ -1,0 +1,383 @@
+"""Each bound of the lemma against a real step, and against the formulas of docs/theorem.md."""
+
+import ast
+import inspect
+from copy import deepcopy
+from fractions import Fraction
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from flint import arb
+from numpy import cos, sin
+
+from kamcore.proof import lemma
+from kamcore.proof.lemma import Bite, Errors, Setting, State
+from kamcore.tapes.in_floats import evaluate
+from kamcore.tapes.tape import gradient, trace
+from kamcore.torus import geometry
+
+SIZE, NOISE = 40, 2e-15
+OMEGA = np.array([1, (1 + 5**0.5) / 2])
+THETA = np.indices((SIZE, SIZE)).reshape(2, -1).T * 2 * np.pi / SIZE
+MODES = (np.indices((SIZE, SIZE)).reshape(2, -1).T + SIZE // 2) % SIZE - SIZE // 2
+J, ONE = geometry.symplectic(np.eye(4)), np.eye(2)
+
+
+def series(f):
+    """The coefficients of a matrix function (points, rows, columns), without rounding noise."""
+    c = np.fft.fft2(f.reshape(SIZE, SIZE, *f.shape[1:]), axes=(0, 1)).reshape(f.shape) / SIZE**2
+    return c * (abs(c) > NOISE * min(1, 1e4 * abs(c).max()))
+
+
+def multiplied(f, factors):
+    c = (series(f) * factors[:, None, None]).reshape(SIZE, SIZE, *f.shape[1:])
+    return np.fft.ifft2(c, axes=(0, 1)).reshape(f.shape) * SIZE**2
+
+
+def dot(f):
+    return multiplied(f, 1j * MODES @ OMEGA).real
+
+
+def solve(f):
+    return multiplied(f, 1 / np.where(MODES.any(axis=1), 1j * MODES @ OMEGA, np.inf)).real
+
+
+def supremum(f, strip):
+    c = series(f)
+    f = multiplied(f, abs(c).max(axis=(1, 2)) > 0).real
+    sizes = [abs(multiplied(f, np.exp(strip * MODES @ (1, sign)))).max(axis=0) for sign in (1, -1)]
+    return np.maximum(*sizes)
+
+
+def at(f, theta):
+    c = series(f)
+    kept = abs(c).max(axis=(1, 2)) > 0
+    return np.tensordot(np.exp(1j * theta @ MODES[kept].T), c[kept], 1).real
+
+
+def t(f):
+    return f.swapaxes(1, 2)
+
+
+def take_step(hamiltonian, winding, periodic, basis, tilt):
+    """Every function of the step, under its symbol. The frame is about J L B + L tilt."""
+    energy = lambda z: hamiltonian(z[:2], z[2:])  # noqa: E731
+    slopes = trace(lambda z: gradient(energy(z), z), 4)
+    hessian = trace(lambda z: geometry.hessian(energy(z), z), 4)
+    linear = np.vstack([winding, np.zeros((2, 2))])
+
+    def D(f):
+        return np.concatenate([multiplied(f, 1j * MODES @ q).real for q in basis.T], axis=2)
+
+    def along(K):
+        """L, S and E, from the periodic part of a torus."""
+        z = linear @ THETA.T + K[..., 0].T
+        X = -J @ evaluate(slopes, z).T[..., None]
+        S = evaluate(hessian, z).T.reshape(-1, 4, 4)
+        return linear @ basis + D(K), S, X - (linear @ OMEGA)[:, None] - dot(K)
+
+    def torsion(N, S):
+        return t(N) @ S @ N - t(N) @ J @ dot(N)
+
+    K = np.transpose(periodic(*THETA.T))[..., None]
+    L, S, E = along(K)
+    B = np.linalg.inv(t(L) @ L)
+    N = J @ L @ B + L @ tilt
+    N = N @ np.linalg.inv(t(L) @ J.T @ N)
+    W, T, Y, Omega = t(N) @ J @ N, torsion(N, S), -J @ S @ N - dot(N), t(L) @ J @ L
+    eta = t(L) @ J @ E
+    alpha, inverse = t(N) @ J @ E + W @ eta, np.linalg.inv(T.mean(axis=0))
+    xi = -inverse @ (alpha - T @ solve(eta)).mean(axis=0) - solve(eta)
+    g, push = alpha + T @ xi, N @ xi
+    L_bar, S_bar, E_bar = along(K + push)
+    Delta, r = E_bar - E - Y @ xi - N @ eta, E_bar - L_bar @ g
+    v = E + Y @ xi + N @ eta - L @ g
+    x = np.linalg.solve(ONE + Omega @ W, t(D(E)) @ J @ push + Omega @ g)
+    psi = solve(g)
+    phi = THETA + (basis @ psi)[..., 0]
+    K_new = at(K + push, phi) + linear @ basis @ psi
+    L_new, S_new, E_new = along(K_new)
+    V = t(L_new) @ J.T @ at(N, phi) - ONE
+    C = np.linalg.inv(ONE + V)
+    N_new = at(N, phi) @ C
+    T_new = torsion(N_new, S_new)
+    turn = sum(
+        g[:, [j]] * at(t(N) @ J @ multiplied(N, 1j * MODES @ q).real, phi)
+        for j, q in enumerate(basis.T)
+    )
+    G = at(T + t(N) @ (S_bar - S) @ N, phi) - T - turn
+    return SimpleNamespace(**locals())
+
+
+STRIP, DELTA, RADIUS = 0.6, 0.19, 0.5
+SMALL, TENTH, AMPLITUDE = Fraction(1, 10**5), Fraction(1, 10), (2 * OMEGA[1]) ** 0.5
+SHEAR, TILT = np.array([[1, 1], [0, 1]]), np.array([[0.1, 0.3], [-0.2, 0]])
+WOBBLE = 1e-5  # of the given tori, which makes them not quite Lagrangian
+# Two take Cauchy's bound on D^2 X, and the true new_curl is of second order.
+CRUDE = {"curvature": 1e-3, "bend": 1e-3, "new_curl": 1e-6}
+
+
+def sheared(wave, potential):
+    """The torus p = omega + wave(q_0 - q_1) (1, -1) / 10 is invariant but for the potential."""
+
+    def hamiltonian(q, p):
+        kinetic = p - TENTH * wave(q[0] - q[1]) * np.array([1, -1])
+        return kinetic @ kinetic / 2 + SMALL * potential(q)
+
+    def torus(a, b):
+        p = OMEGA[0] + wave(a - b) / 10 + WOBBLE * wave(3 * b), OMEGA[1] - wave(a - b) / 10
+        return [WOBBLE * sin(2 * a - b), 0 * a, *p]
+
+    return hamiltonian, np.eye(2), torus
+
+
+def oscillator(q, p):
+    action = (q[1] ** 2 + p[1] ** 2) / 2
+    return ((p[0] - TENTH * cos(q[0])) ** 2 + action**2) / 2 + SMALL / 30 * q[1] * cos(2 * q[0] + 1)
+
+
+def circle(a, b):
+    return [0 * a, AMPLITUDE * sin(b), 1 + cos(a) / 10 + WOBBLE * sin(3 * b), AMPLITUDE * cos(b)]
+
+
+EXAMPLES = {
+    "reversible": (*sheared(cos, lambda q: cos(3 * q[0] - 2 * q[1])), ONE, 0 * TILT),
+    "irreversible": (*sheared(sin, lambda q: sin(2 * q[0] - q[1] + 1) + cos(q[1])), SHEAR, TILT),
+    "rank one": (oscillator, np.diag([1, 0]), circle, ONE, TILT),
+}
+balls = np.frompyfunc(arb, 1, 1)
+
+
+def floats(x):
+    return np.array(x, dtype=float)
+
+
+def sup(f, bites):
+    return np.squeeze(supremum(f, STRIP - bites * DELTA))
+
+
+@pytest.fixture(scope="module")
+def steps():
+    return {name: take_step(*example) for name, example in EXAMPLES.items()}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_the_identities_hold_to_rounding(steps, name):
+    s = steps[name]
+    curl = s.D(solve(s.eta))
+    slip = at(s.g, s.phi) - s.g
+    sides = [
+        (s.eta.mean(axis=0), 0),
+        (s.g.mean(axis=0), 0),
+        (s.Omega, t(curl) - curl),
+        (t(s.L) @ J @ s.Y, -t(s.D(s.E)) @ J @ s.N),
+        (s.v, (s.N - s.L @ s.W) @ s.x),
+        (s.r, s.v + s.Delta - s.D(s.push) @ s.g),
+        (s.E_new, at(s.L_bar, s.phi) @ slip + at(s.r, s.phi)),
+        (s.L_new, at(s.L_bar, s.phi) @ (ONE + s.D(s.psi))),
+        (s.V, t(s.D(s.psi)) + t(ONE + s.D(s.psi)) @ at(t(s.D(s.push)) @ J.T @ s.N, s.phi)),
+        (t(s.N_new) @ J @ s.L_new, ONE),
+        (s.T_new, t(s.C) @ (s.T + s.G) @ s.C - t(s.C) @ at(s.W, s.phi) @ dot(s.C)),
+    ]
+    assert [i for i, (a, b) in enumerate(sides) if not abs(a - b).max() < 5e-12] == []
+    assert 1e-10 < abs(s.E_new).max() < 1e-2 * abs(s.E).max() and abs(s.Omega).max() > 1e-5
+
+
+def inputs(s):
+    """The true sizes, and the least gains that serve for this step."""
+    eta, wave = sup(s.eta, 0), solve(s.eta)
+    gain = max((sup(wave, 1) / eta).max(), (sup(s.psi, 2) / sup(s.g, 1)).max())
+    real_gain = (abs(wave).max(axis=0)[:, 0] / eta).max()
+    states = s.linear @ s.phi[::50].T + s.K[::50, :, 0].T
+    corners = np.exp(2j * np.pi * np.random.default_rng(0).random((200, 4, 1)))
+    around = (states + (STRIP + 2 * RADIUS) * corners).swapaxes(0, 1)
+    hessian = abs(evaluate(s.hessian, around.reshape(4, -1))).max(axis=-1).reshape(4, 4) + 1e-9
+    setting = hessian, np.full(4, RADIUS), abs(s.inverse), abs(s.basis).max(axis=0), OMEGA[1]
+    state = *(sup(f, 0) + 1e-12 for f in (s.L, s.N, s.W, s.T)), np.full((2, 2), 1e-12), np.zeros(4)
+    return {
+        "setting": Setting(*(balls(x * 1.0) for x in setting)),
+        "state": State(*map(balls, state)),
+        "errors": Errors(balls(sup(s.E, 0)), balls(eta)),
+        "bite": Bite(*map(arb, (DELTA, gain, real_gain))),
+    }
+
+
+def truths(s):
+    """What each constant bounds, on its own strip."""
+    torsion = sup(s.T_new - s.T, 3)
+    L, N, W = (at(f, s.phi) for f in (s.L, s.N, s.W))
+    frame = sup(s.L_new - L, 2.5), sup(s.N_new - N, 2.5), sup(t(s.N_new) @ J @ s.N_new - W, 2.5)
+    return {
+        "wave": sup(solve(s.eta), 1),
+        "tangent_error": sup(s.alpha, 0),
+        "inverse": abs(s.inverse),
+        "lift": sup(s.xi, 1),
+        "push": sup(s.push, 1),
+        "slope": sup(s.D(s.push), 2),
+        "tilted": sup(s.L_bar, 2),
+        "flow": sup(s.g, 1),
+        "curl": sup(s.Omega, 2),
+        "leak": sup(s.x, 2),
+        "curvature": sup(s.Delta, 1),
+        "remainder": sup(s.r, 2),
+        "phase": sup(s.psi, 2),
+        "stretch": sup(s.D(s.psi), 2.5),
+        "slip": sup(at(s.g, s.phi) - s.g, 2.5),
+        "new_curl": sup(t(s.L_bar) @ J @ s.L_bar, 2),
+        "new_errors": Errors(sup(s.E_new, 2.5), sup(t(s.L_new) @ J @ s.E_new, 2.5)),
+        "mismatch": sup(s.V, 2.5),
+        "rescale": sup(s.C - ONE, 2.5),
+        "scale": sup(s.C, 2.5),
+        "bend": sup(s.G, 2.5),
+        "torsion_move": torsion,
+        "moves": State(*frame, torsion, torsion, sup(s.K_new - s.K, 2.5)),
+    }
+
+
+def flat(value):
+    if isinstance(value, dict):
+        value = tuple(value.values())
+    return np.concatenate(
+        [floats(x).ravel() for x in (value if isinstance(value, tuple) else [value])]
+    )
+
+
+@pytest.fixture(scope="module")
+def measured(steps):
+    return [(inputs(s), truths(s)) for s in steps.values()]
+
+
+def test_every_bound_holds_on_real_steps(measured):
+    for given, true in measured:
+        bounds = vars(lemma.step(**given))
+        assert all(value < 1 for value in bounds["conditions"].values())
+        assert [name for name in true if not exceeds(bounds[name], true[name])] == []
+
+
+def exceeds(bound, true):
+    return np.all(flat(true) <= 1.001 * flat(bound) + 1e-11)
+
+
+LINES = ast.parse(inspect.getsource(lemma.step)).body[0].body[1:-1]
+
+
+def run(lines, given, true=()):
+    """The step, line by line. With the truths, each line is given the true sizes of all that it
+    uses, so that no slack of an earlier line can hide its slip."""
+    names, results = vars(lemma) | given, {}
+    for line in lines:
+        exec(compile(ast.fix_missing_locations(ast.Module([line], [])), "step", "exec"), names)
+        if name := getattr(line.targets[0], "id", None):
+            results[name] = names[name]
+            if name in true and not isinstance(true[name], tuple):
+                names[name] = balls(true[name] + 1e-30)
+    return results
+
+
+def slips(lines, measured):
+    results = [(run(lines, given, true), true) for given, true in measured]
+    return {
+        name for found, true in results for name in true if not exceeds(found[name], true[name])
+    }
+
+
+def shrunk(index, place, factor):
+    """The lines, with one expression multiplied by the factor."""
+    lines = deepcopy(LINES)
+    node = list(ast.walk(lines[index].value))[place]
+    smaller = ast.BinOp(deepcopy(node), ast.Mult(), ast.Constant(factor))
+    node.__class__, node.__dict__ = ast.BinOp, smaller.__dict__
+    return lines
+
+
+def test_real_steps_hold_line_by_line_and_expose_each_shrunk_constant(measured):
+    assert not slips(LINES, measured)
+    unseen = []
+    for index, line in enumerate(LINES):
+        name = getattr(line.targets[0], "id", None)
+        if name in measured[0][1] and name not in ("moves", "new_errors"):
+            factor = CRUDE.get(name, 1 / 20)
+            unseen += [name] * (name not in slips(shrunk(index, 0, factor), measured))
+    assert unseen == []
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_the_start_bounds_the_skewness_and_the_defect_of_the_torsion(steps, measured, name):
+    s, (given, _) = steps[name], measured[list(EXAMPLES).index(name)]
+    N = J @ s.L @ s.B
+    defect = s.torsion(N, s.S) - t(N) @ (s.S + J @ s.S @ J) @ N
+    assert abs(defect + t(N) @ s.D(s.E) @ s.B + s.B @ s.Omega @ dot(s.B)).max() < 5e-12
+    bounds = lemma.start(
+        given["setting"], balls(sup(N, 0)), balls(sup(s.B, 0)), given["errors"], given["bite"]
+    )
+    for bound, true in zip(bounds, (sup(t(N) @ J @ N, 2), sup(defect, 2)), strict=True):
+        assert exceeds(bound, true)
+        assert name != "rank one" or not exceeds(bound / 100, true)
+
+
+def by_the_page(setting, state, errors, bite):
+    """The results of docs/theorem.md, section 4, in floats."""
+    S, radii, T0, lengths, speed = map(floats, setting)
+    L, N, W, T, drift, distance = map(floats, state)
+    (E, eta), (delta, R, R0) = map(floats, errors), map(float, bite)
+    c, swap, series = lengths / delta, abs(J), lambda M: np.linalg.inv(ONE - M)
+    alpha = N.T @ swap @ E + W @ eta
+    xi = series(T0 @ drift) @ T0 @ (alpha + R0 * T @ eta) + R * eta
+    g, z = alpha + T @ xi, N @ xi
+    reach, Omega, dz = z @ (1 / radii), R * (np.outer(eta, c) + np.outer(c, eta)), np.outer(z, c)
+    x = series(Omega @ W) @ (Omega @ g + (E @ swap @ z) * c)
+    r = (N + L @ W) @ x + reach / 2 * swap @ S @ z + z * (c @ g)
+    shift, P = R * c @ g, ONE + 2 * R * np.outer(g, c)
+    new_curl = Omega + (L + dz).T @ swap @ (L + dz) - L.T @ swap @ L
+    V = P.T @ (ONE + dz.T @ swap @ N) - ONE
+    C = series(V)
+    G = shift * T + reach * N.T @ S @ N + (c @ g) * N.T @ swap @ N
+    dT = C.T @ (T + G) @ C - T + 2 * speed / delta * C.T @ W @ (C - ONE)
+    moves = (L + dz) @ P - L, N @ C - N, C.T @ W @ C - W, dT, dT, z + R * L @ g
+    new_errors = shift * (L + dz) @ g + r, P.T @ (shift * new_curl @ g + (L + dz).T @ swap @ r)
+
+    def radius(M):
+        v = M @ M @ (1, 1)
+        assert max(abs(np.linalg.eigvals(M))) <= max(M @ v / v) * (1 + 1e-12)
+        return max(M @ v / v)
+
+    domain = max((distance + moves[-1]) / radii)
+    conditions = radius(T0 @ drift), domain, radius(Omega @ W), 2 * shift, radius(V)
+    return np.concatenate([flat(moves), flat(new_errors), conditions])
+
+
+def test_the_code_is_the_page_and_no_term_of_it_can_shrink_by_a_percent():
+    random = np.random.default_rng(0)
+
+    def draw(*shapes, size=1):
+        return [balls(size * random.uniform(0.5, 1, shape)) for shape in shapes]
+
+    given = {
+        "setting": Setting(*draw((4, 4), 4, (2, 2), 2), arb(1.3)),
+        "state": State(*draw((4, 2), (4, 2), (2, 2), (2, 2)), *draw((2, 2), 4, size=0.05)),
+        "errors": Errors(*draw(4, 2, size=2e-4)),
+        "bite": Bite(arb(0.7), arb(1.7), arb(1.2)),
+    }
+    expected = by_the_page(**given)
+
+    def agrees(lines):
+        found = run(lines, given)
+        ours = np.concatenate([flat(found[key]) for key in ("moves", "new_errors", "conditions")])
+        return np.allclose(ours, expected, rtol=1e-10, atol=0)
+
+    assert agrees(LINES)
+    terms = [
+        (index, place)
+        for index, line in enumerate(LINES)
+        for place, node in enumerate(ast.walk(line.value))
+        if isinstance(node, ast.BinOp)
+    ]
+    assert len(terms) > 70
+    assert [term for term in terms if agrees(shrunk(*term, 0.99))] == []
+
+
+def test_a_spectral_radius_that_is_unknown_is_not_small():
+    for matrix in ([[np.nan, 1], [1, 0]], [[0, 0], [0, 0]], [[0.5, 30], [0.01, 0.5]]):
+        assert not lemma.spectral_radius(balls(floats(matrix))) < 1
+    assert lemma.spectral_radius(balls(floats([[0.1, 3e4], [1e-7, 0.1]]))) < 0.2
