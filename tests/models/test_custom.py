@@ -50,6 +50,6 @@ def test_a_missing_function_is_named():
 
 
 def test_no_twist_is_named(tmp_path):
-    model = custom(tmp_path, "p[0] + p[1] ** 2 + eps * np.cos(q[0])")
+    model = custom(tmp_path, "(p[0] + p[1]) ** 2 + eps * np.cos(q[0])")
     with pytest.raises(NoTorus, match="twist"):
         model.flat_torus(np.array([1, 2.0]), [])
