@@ -55,7 +55,6 @@ experiments:
       planets:
         c: {mass: 0.0788 Mjup, period: 37.91 d, eccentricity: "0.3"}
         b: {mass: 0.622 Mjup, period: 1945 d, eccentricity: "0.041"}
-    tolerance: "1e-12"
 
   # An invented system of three light, well separated planets: a five-dimensional torus.
   three-planets:

@@ -6,6 +6,7 @@ from itertools import product
 from math import ceil, log2, log10
 
 import numpy as np
+from flint import fmpz_mat
 
 from kamcore.arithmetic.limbs import LIMB_BITS, MAX_LIMBS
 from kamcore.models import Model
@@ -13,6 +14,7 @@ from kamcore.proof import theorem
 from kamcore.proof.candidate import Chart, Unproved
 from kamcore.proof.divisors import SmallDivisors
 from kamcore.proof.recipe import MOST_SCALE
+from kamcore.solver.newton import Linearization
 from kamcore.solver.residual import residual
 from kamcore.tapes.in_floats import evaluate
 from kamcore.tapes.tape import Tape, trace
@@ -23,8 +25,8 @@ from kamcore.torus.torus import Torus, integer_inverse
 
 LADDER = (1e-4, 2e-4, 5e-4, 0.001, 0.002, 0.005, 0.01, 0.02, 0.03, 0.05, 0.08, 0.12, 0.2, 0.3, 0.5)
 POINTS = 2**10  # per corner of a strip
-MEAN_POINTS = 2**14
 FLOOR = 1e-10  # smaller terms of K do not show in a sample
+TORSION_FLOOR = 1e-14  # the twist of a slow angle may be 1e-10 of that of a fast one
 RADIUS = 1e-4  # of the neighbourhood, relative to the size of each variable
 ACCURACY = 0.004  # of K on a wide strip, relative to the size of the smallest variable
 GROWTH = 5  # of the normal frame from the real torus to a strip that is worth trying
@@ -52,11 +54,11 @@ class Estimate:
 class Samples:
     """L, B, N, S and T_h at scattered points, which run along the first axis."""
 
-    def __init__(self, torus: Torus, heights: np.ndarray, count: int = POINTS) -> None:
+    def __init__(self, torus: Torus, heights: np.ndarray) -> None:
         weights = np.exp(abs(torus.modes) @ abs(heights).max(axis=0))
         kept = abs(torus.floats).max(axis=0) * weights > FLOOR
         head = replace(torus, modes=torus.modes[kept], coefficients=torus.floats[None, :, kept])
-        d, sample = torus.dimension, Sample(torus.dimension, count)
+        d, sample = torus.dimension, Sample(torus.dimension, POINTS)
         states, tangent = (
             np.concatenate(arrays, axis=-1)
             for arrays in zip(*(sample.torus(head, height) for height in heights), strict=True)
@@ -79,10 +81,6 @@ class Samples:
         sizes = [abs(matrix).max(axis=0) for matrix in self.matrices(chart)]
         return [size + 1e-30 * size.max() + 1e-100 for size in sizes]
 
-    def mean_torsion(self, chart: Chart) -> np.ndarray:
-        _, _, N, _, T_h = self.matrices(chart)
-        return (N.swapaxes(1, 2) @ T_h @ N).mean(axis=0)
-
 
 def estimate(torus: Torus, divisors: SmallDivisors, rho: float | None = None) -> Estimate:
     """The chart to work in, and the strips (or the one given) on which the theorem could hold."""
@@ -90,11 +88,11 @@ def estimate(torus: Torus, divisors: SmallDivisors, rho: float | None = None) ->
     real = Samples(light, np.zeros((1, d)))
     own = integer_inverse(torus.frame).T
     scales = _best_scales(real, Chart(own, np.zeros(d, int)))
-    charts = [Chart(basis, scales) for basis in (own, np.eye(d, dtype=int))]
     try:
-        inverse = np.linalg.inv(_mean_torsion(light, charts[1]))
+        inverse = np.linalg.inv(Linearization(light.truncated(TORSION_FLOOR)).mean_torsion)
     except np.linalg.LinAlgError:
         raise Unproved("the mean torsion is singular") from None
+    charts = [Chart(basis, scales) for basis in (_reduced(inverse), own, np.eye(d, dtype=int))]
     ladder = (rho,) if rho else LADDER
     on_real, *errors = _errors(torus, (0, *ladder))
     corners = np.array(list(product([1], *[(1, -1)] * (d - 1))))  # the others are conjugates
@@ -134,6 +132,14 @@ def estimate(torus: Torus, divisors: SmallDivisors, rho: float | None = None) ->
     return Estimate(charts[0], strips, ACCURACY * sizes.min())
 
 
+def _reduced(inverse_torsion: np.ndarray) -> np.ndarray:
+    """A basis in which the torsion is nearly diagonal, so that it keeps slow and fast apart."""
+    sizes, axes = np.linalg.eigh(inverse_torsion)
+    rows = axes * np.sqrt(abs(sizes) / abs(sizes).min()) * 1e6
+    change = fmpz_mat([[round(x) for x in row] for row in rows.tolist()]).lll(True)[1]
+    return np.array(change.tolist(), dtype=int).T
+
+
 def _best_scales(samples: Samples, chart: Chart) -> np.ndarray:
     """Descend towards a frame that is smooth and has a small bound on its torsion."""
 
@@ -150,10 +156,6 @@ def _best_scales(samples: Samples, chart: Chart) -> np.ndarray:
             break
         scales = best
     return scales
-
-
-def _mean_torsion(torus: Torus, chart: Chart) -> np.ndarray:
-    return Samples(torus, np.zeros((1, torus.dimension)), MEAN_POINTS).mean_torsion(chart)
 
 
 def _sizes(torus: Torus, states: np.ndarray) -> np.ndarray:

@@ -51,6 +51,12 @@ class Slabs:
         return values
 
 
+def fits(candidate: Candidate, accuracy: float) -> bool:
+    """Whether the modes that DK needs for this accuracy fit in the box."""
+    modes = candidate.head([0] * candidate.dimension, accuracy, LARGEST_BOX, True).modes
+    return prod((2 * abs(modes).max(axis=0) + 1).tolist()) <= LARGEST_BOX
+
+
 def waves(reach: int, size: int) -> np.ndarray:
     """exp(i m theta) for |m| <= reach and the angles of a grid."""
     with ctx.workprec(PRECISION):

@@ -11,12 +11,12 @@ import numpy as np
 from kamcore.arithmetic.limbs import LIMB_BITS, MAX_LIMBS
 from kamcore.models import Planets
 from kamcore.proof import ranges, theorem
-from kamcore.proof.candidate import LARGEST, Candidate, Unproved, leading
+from kamcore.proof.candidate import LARGEST, Candidate, Unproved
 from kamcore.proof.cover import OVERSHOOT, Composition
 from kamcore.proof.divisors import SmallDivisors
 from kamcore.proof.enclosures import Enclosures, hessian_cover
 from kamcore.proof.estimate import Estimate, Samples, Strip
-from kamcore.proof.points import ACCURACY
+from kamcore.proof.points import ACCURACY, fits
 from kamcore.proof.recipe import Recipe
 from kamcore.proof.rehearsal import MOST_WORK, Balance, is_cheap, rounded
 from kamcore.solver.residual import residual_memory
@@ -33,12 +33,18 @@ LOSS = 3.0  # digits of margin that enclosures are expected to lose against samp
 # Work is counted in ball operations.
 RESIDUAL_WORK, SHAPE_WORK = 1000, 1500  # per point
 HESSIAN_SHARE, LEAST_WORK = 1 / 10, 3e7  # of the residual's work, for the cover of the Hessian
-REHEARSED_MODES = 50_000
+REHEARSED_MODES = 40_000
 FILLED = 0.25  # the share of its box that a torus fills
 BASE_MEMORY = 1 << 29
 FINER = 1.8  # the grid of a proof, over that of its torus
 SHAPE_TOLERANCE, LOOSEST_SHAPE = 1e-5, 1e-2  # of the aliasing in a range
 SHAPE_ACROSS = 0.003  # under the size of a cell, so that it adds none
+ACCURACIES = (1e-16, ACCURACY, 1e-11, 1e-9, 1e-7)  # of K, for the mean torsion
+ILL_CONDITIONED = 1e8  # a torsion for which the first of these is worth its cost
+TORSION_ADVICE = (
+    "More digits would not help: the torus is too near breaking up, or the twist of a slow angle "
+    "is too weak for enclosures in float64"
+)
 
 Choices = dict[str, Any]  # some fields of a Recipe
 
@@ -63,9 +69,7 @@ class Search:
     ) -> None:
         self.torus, self.guide, self.divisors, self.memory = torus, guide, divisors, memory
         self.enclosures = Enclosures(Candidate(torus, guide.chart))
-        kept = leading(abs(torus.floats).max(axis=0), 1e-80, REHEARSED_MODES)
-        light = replace(torus, modes=torus.modes[kept], coefficients=torus.floats[None, :, kept])
-        self.light = Candidate(light, guide.chart)
+        self.light = Candidate(_thinned(torus), guide.chart)
         self.radii = tuple(map(rounded, guide.strips[0].bounds.radii / guide.chart.factors))
         self.radius = float(np.clip(rounded(guide.accuracy), 1e-9, 1))
 
@@ -77,6 +81,8 @@ class Search:
         for _ in range(ATTEMPTS):
             try:
                 return self._on_strip(strips[0], least_margin)
+            except _OnEveryStrip:
+                raise
             except Unproved as failure:
                 log.info("On the strip rho = %g: %s", strips[0].bounds.rho, failure)
                 last = failure
@@ -96,7 +102,10 @@ class Search:
         L, B, N = enclosures.frame(rho)
         slack = self._slack(strip.bounds, max(HESSIAN_SHARE * work, LEAST_WORK))
         S, T_h = enclosures.hessian(rho, self.radii, slack)
-        torsion, inverse = self._torsion(balance.widths, strip.bounds.inverse_torsion)
+        try:
+            torsion, inverse = self._torsion(balance.widths, strip.bounds)
+        except Unproved as failure:
+            raise _OnEveryStrip(f"{failure}. {TORSION_ADVICE}") from failure
         bounds = strip.bounds._replace(
             tangent=L, inverse_gram=B, normal=N, hessian=S, twist=T_h, inverse_torsion=inverse
         )
@@ -132,8 +141,9 @@ class Search:
                 return slack
         raise Unproved("the Hessian could not be covered without meeting a singularity")
 
-    def _torsion(self, widths: list[float], inverse: np.ndarray) -> tuple[Choices, np.ndarray]:
+    def _torsion(self, widths: list[float], bounds: theorem.Bounds) -> tuple[Choices, np.ndarray]:
         """Widths inside the field's, and a grid whose aliasing does not spoil the inverse."""
+        inverse = bounds.inverse_torsion
         found = [self._torsion_width(axis, 0.4 * width) for axis, width in enumerate(widths)]
 
         def grid_for(precision: float) -> tuple[int, ...]:
@@ -145,12 +155,13 @@ class Search:
         grid = grid_for(1e-13) if prod(grid_for(1e-13)) < 1e5 else grid_for(0.02)
         narrower = tuple(width for width, _ in found)
 
-        def attempt(accuracy: float) -> tuple[Choices, np.ndarray]:
-            choices = {"torsion_widths": narrower, "torsion_grid": grid}
-            bound = self.enclosures.torsion(narrower, grid, self.radius, accuracy)[1]
-            return choices | {"torsion_accuracy": accuracy}, bound
-
-        return _first(attempt, (ACCURACY, 1e-10, 1e-8, 1e-6))
+        candidate = self.enclosures.candidate
+        condition = np.trace(inverse @ bounds.normal.T @ bounds.twist @ bounds.normal)
+        wanted = ACCURACIES if condition > ILL_CONDITIONED else ACCURACIES[1:]
+        accuracy = next((a for a in wanted if fits(candidate, a)), wanted[-1])
+        bound = self.enclosures.torsion(narrower, grid, self.radius, accuracy)[1]
+        choices = {"torsion_widths": narrower, "torsion_grid": grid, "torsion_accuracy": accuracy}
+        return choices, bound
 
     def _torsion_width(self, axis: int, most: float) -> tuple[float, np.ndarray]:
         """Stay clear of the poles of N, which may be nearer than the field's singularities."""
@@ -215,6 +226,10 @@ class Search:
         return {"shape_strips": balance.strips, "shape_grid": grid, "shape_margin": margin}
 
 
+class _OnEveryStrip(Unproved):
+    """A failure that a narrower strip would not mend."""
+
+
 class Shortfall(Exception):
     """The enclosures need a smaller error than the samples did."""
 
@@ -230,6 +245,16 @@ def _first(attempt: Callable[[float], Any], choices: tuple[float, ...]) -> Any:
         except Unproved as failure:
             log.debug("Trying again, as %s", failure)
     return attempt(choices[-1])
+
+
+def _thinned(torus: Torus) -> Torus:
+    """The largest modes, and a sample of the others that weighs as much as they do on a strip."""
+    order = np.argsort(-abs(torus.floats).max(axis=0))
+    stride = len(order) // REHEARSED_MODES + 1
+    kept = np.append(order[:REHEARSED_MODES], order[REHEARSED_MODES::stride])
+    coefficients = torus.floats[None, :, kept]
+    coefficients[..., REHEARSED_MODES:] *= stride
+    return replace(torus, modes=torus.modes[kept], coefficients=coefficients)
 
 
 def _aim(strip: Strip, margin: float) -> float:
