@@ -40,7 +40,7 @@ def proof_run(
             return ProofRun(experiment=other, config=None, shipped=True)
     parent = name.partition("@")[0]  # a member takes its settings from its sweep
     sweep = experiments[parent].sweep
-    if sweep and not sweep.parameter.startswith("system"):
+    if sweep and not all(setting.startswith("system") for setting in sweep.settings):
         return None  # it may set the very keys that the command would
     config = f"experiments={{{parent}: {{proof: true, tolerance: auto}}}}"
     return ProofRun(experiment=name, config=config, shipped=shipped.get(name) == own)

@@ -1,4 +1,4 @@
-"""All that is shown of a sweep: its page, its plot and its lines on the terminal."""
+"""The page of a sweep, and its picture: a curve, a map, or the spread of a table's samples."""
 
 from collections.abc import Iterator
 from itertools import cycle
@@ -6,64 +6,139 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axis import Axis
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
+from kamcore.reports import sweep_answer
 from kamcore.reports.drawing import COLOURS, Plate, panels, short
 from kamcore.reports.rendering import write_page
+from kamcore.reports.sweep_summary import SweepSummary
 from kamcore.reports.symbols import plain
+from kamcore.sources import units
 
-Record = dict[str, Any]
+LISTED = 500  # members on the page
+WIDTH = "strip width (rad)"
+MEANING = (
+    "The strip width is the slowest rate at which a torus's Fourier coefficients decay along one "
+    "angle. It shrinks as the torus comes close to breaking up."
+)
+FIXED = {"torus": COLOURS[0], "nearby": "#9dbfe0"}
+OTHERS = [*COLOURS[1:], "#e8820c", "#e39ac4", "#1f2328", "#7a4b2a", "#b5d16b"]
 
 
-def report_sweep(name: str, sweep: Record, output: dict[str, Path]) -> Record:
+def report_sweep(name: str, sweep: SweepSummary, output: dict[str, Path]) -> SweepSummary:
     """Write the page and the plot of a sweep. Its table is its summary."""
-    write_page("sweep", plot(sweep), output, name=name, sweep=sweep, title=sweep_outcome(sweep))
+    facts = {"name": name, "sweep": sweep, "answer": sweep_answer, "listed": LISTED}
+    write_page("sweep", plot(sweep), output, **facts)
     return sweep
 
 
-def sweep_outcome(summary: Record) -> str:
-    found = sum(row["outcome"] == "torus" for row in summary["rows"])
-    total = len(summary["rows"])
-    return f"A torus was computed for {found} of the {total} values of {summary['parameter']}."
+def plot(sweep: SweepSummary) -> Iterator[Plate]:
+    yield (_spread if sweep.table else _map if sweep.is_map else _curve)(sweep)
 
 
-def sweep_lines(summary: Record) -> tuple[str, list[tuple[str, str]]]:
-    return sweep_outcome(summary), [
-        (
-            row["value"],
-            f"torus, invariance error {row['error']:.1e}"
-            if row["outcome"] == "torus"
-            else f"no torus found ({row['outcome']})",
-        )
-        for row in summary["rows"]
-    ]
-
-
-def plot(record: Record) -> Iterator[Plate]:
-    """The strip width against the swept value, or its place if it is not a number."""
+def _curve(sweep: SweepSummary) -> Plate:
     figure, (axes,) = panels(1, height=3.8)
-    rows = record["rows"]
-    try:
-        places = [float(row["value"]) for row in rows]
-    except ValueError:
-        places = list(range(len(rows)))
-        every = 1 + len(rows) // 20
-        labels = [short(row["value"]) for row in rows[::every]]
-        axes.set_xticks(places[::every], labels, rotation=30, ha="right")
-    order = np.argsort(places)
-    widths = np.array([row["strip_width"] for row in rows], dtype=float)  # a gap where None
-    axes.plot(np.take(places, order), widths[order], "o-", label="torus")
-    failures = dict.fromkeys(row["outcome"] for row in rows if row["outcome"] != "torus")
-    for kind, marker in zip(failures, cycle("Xsv^D")):
-        lost = [place for place, row in zip(places, rows, strict=True) if row["outcome"] == kind]
-        style: Record = {"color": COLOURS[1], "markersize": 7, "clip_on": False, "zorder": 3}
-        axes.plot(lost, [0] * len(lost), marker, label=f"none found: {kind}", **style)
-    axes.set(xlabel=plain(record["parameter"]), ylabel="strip width (rad)")
-    axes.set_ylim(0, 1.1 * np.nanmax([*widths, 0.01]))
+    places = _places([row.value for row in sweep.rows], axes.xaxis, sweep.parameter)
+    order, outcomes = np.argsort(places), np.array([row.outcome for row in sweep.rows])
+    size = 4 if len(places) < 100 else 1.5
+    axes.plot(places[order], _widths(sweep)[order], "o-", markersize=size, label="torus")
+    for (kind, colour), marker in zip(list(_colours(sweep).items())[1:], cycle("Xsv^D")):
+        lost = places[outcomes == kind]
+        style: dict[str, Any] = {"color": colour, "markersize": 7, "clip_on": False, "zorder": 3}
+        label = "a torus nearby" if kind == "nearby" else f"none found: {kind}"
+        axes.plot(lost, 0 * lost, marker, label=label, **style)
+    axes.set(ylabel=WIDTH, ylim=(0, 1.1 * np.nanmax([*_widths(sweep), 0.01])))
     axes.grid(axis="y", color="0.92")
     figure.legend(loc="outside right upper")
-    yield Plate(
-        "sweep",
-        figure,
-        "The strip width is the slowest rate at which a torus's Fourier coefficients decay along "
-        "one angle. It shrinks as the torus comes close to breaking up.",
-    )
+    return Plate("sweep", figure, MEANING)
+
+
+def _map(sweep: SweepSummary) -> Plate:
+    figure, (left, right) = panels(2, height=4.6)
+    colours = _colours(sweep)
+    codes = [list(colours).index(row.outcome) for row in sweep.rows]
+    palette = {"cmap": ListedColormap(list(colours.values())), "vmax": len(colours) - 0.5}
+    scale = {"cmap": "viridis", "vmin": 0, "vmax": np.nanmax([*_widths(sweep), 0.01])}
+    for axes, values, style in (
+        (left, codes, palette | {"vmin": -0.5}),
+        (right, _widths(sweep), scale),
+    ):
+        (x, column), (y, line) = (
+            np.unique(
+                _places([row.values[i] for row in sweep.rows], axis, sweep.parameters[i]),
+                return_inverse=True,
+            )
+            for i, axis in enumerate((axes.xaxis, axes.yaxis))
+        )
+        cells = np.full((len(y), len(x)), np.nan)
+        cells[line, column] = values
+        mesh = axes.pcolormesh(_edges(x), _edges(y), cells, rasterized=True, **style)
+    left.set_title("Outcome")
+    right.set(title="Strip width", facecolor="0.9")
+    figure.colorbar(mesh, label=WIDTH)
+    keys = [Patch(color=colour, label=kind) for kind, colour in colours.items()]
+    figure.legend(handles=keys, loc="outside lower left", ncols=min(len(keys), 7))
+    return Plate("sweep", figure, f"Each cell is one member, grey if it has no width. {MEANING}")
+
+
+def _spread(sweep: SweepSummary) -> Plate:
+    series = {WIDTH: [row.strip_width for row in sweep.tori if row.strip_width]}
+    for name in sweep.bounds:
+        if not name.startswith("a_au"):
+            end = 0 if name == "separation_au" else 1  # the one that threatens the system
+            label = sweep_answer.label(name)
+            label = f"{('least', 'greatest')[end]} {label[0].lower()}{label[1:]}"
+            unit = sweep_answer.unit(name).strip()
+            values = [row.bounds[name][end] for row in sweep.tori if name in row.bounds]
+            series[plain(label[:48]) + (f" ({unit})" if unit else "")] = values
+    series = {label: values for label, values in series.items() if values}
+    figure, (bars, *others) = panels(1 + len(series), height=2.8)
+    counts = sweep.outcomes
+    bars.barh(list(counts), list(counts.values()), color=list(_colours(sweep).values()))
+    bars.invert_yaxis()
+    bars.set_xlabel("samples")
+    bars.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    for axes, (label, values) in zip(others, series.items(), strict=True):
+        axes.hist(np.array(values, np.float32), bins=min(40, 1 + int(len(values) ** 0.5)))
+        axes.set(xlabel=label, ylabel="tori")
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+        axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    return Plate("sweep", figure, f"The outcomes, and the spread among the tori. {MEANING}")
+
+
+def _widths(sweep: SweepSummary) -> np.ndarray:
+    """With a gap for each member that has no torus."""
+    return np.array([r.strip_width if r.outcome == "torus" else None for r in sweep.rows], float)
+
+
+def _colours(sweep: SweepSummary) -> dict[str, str]:
+    others = cycle(OTHERS)
+    return {kind: FIXED.get(kind) or next(others) for kind in sweep.outcomes}
+
+
+def _places(values: list[str], axis: Axis, parameter: str) -> np.ndarray:
+    """Where the values lie on an axis, which is labelled. If they are not all numbers of one unit,
+    they are spaced evenly."""
+    numbers, given = zip(*map(units.split, values), strict=True)
+    try:
+        (unit,), places = set(given), np.array(numbers, dtype=float)
+        is_numeric = bool(np.all(abs(places) < 1e100)) and unit[:1] not in ("/", "*", "+", "-")
+    except ValueError:
+        is_numeric = False
+    if is_numeric:
+        axis.set_label_text(plain(f"{parameter} ({unit})" if unit else parameter))
+        return places
+    ranks = {value: rank for rank, value in enumerate(dict.fromkeys(values))}
+    shown = list(ranks)[:: 1 + len(ranks) // 20]
+    axis.set_ticks([ranks[each] for each in shown], map(short, shown), rotation=30, ha="right")
+    axis.set_label_text(plain(parameter))
+    return np.array([ranks[value] for value in values], dtype=float)
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    halves = np.diff(centres) / 2 if len(centres) > 1 else np.array([abs(centres[0]) / 10 or 0.5])
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.array([centres[0] - halves[0], *middles, centres[-1] + halves[-1]])

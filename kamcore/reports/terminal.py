@@ -7,10 +7,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from kamcore.errors import InputError
-from kamcore.reports import answer
+from kamcore.reports import answer, sweep_answer
 from kamcore.reports.advice import advice
 from kamcore.reports.answer import Fact
 from kamcore.reports.summary import ERROR_ROW, Row, Summary
+from kamcore.reports.sweep_summary import SweepSummary
 from kamcore.reports.symbols import CHECKS, legible, plain
 
 WIDTH = 100
@@ -25,10 +26,7 @@ def closing_lines(folder: Path, arguments: Sequence[str] | None = None) -> str:
     try:
         record = json.loads(path.read_bytes())
         if "rows" in record:
-            from kamcore.reports.sweep_report import sweep_lines  # slow, as it also draws
-
-            title, rows = sweep_lines(record)
-            lines = [_shown(f"{name}: {title}"), *_labelled(rows)]
+            lines = list(_sweep(name, SweepSummary.from_json(record)))
         else:
             lines = list(_experiment(name, Summary.from_json(record), arguments))
     except OSError as error:
@@ -40,6 +38,17 @@ def closing_lines(folder: Path, arguments: Sequence[str] | None = None) -> str:
     return "\n".join([*lines, _shown(f"Report: {folder / 'report.html'}")])
 
 
+def _sweep(name: str, sweep: SweepSummary) -> Iterator[str]:
+    yield _shown(f"{name}: {sweep_answer.title(sweep)}")
+    yield from _labelled([*sweep_answer.outcomes(sweep), *sweep_answer.ranges(sweep)])
+    yield from _warnings(sweep_answer.warnings(sweep, most=3))
+
+
+def _warnings(warnings: list[str]) -> Iterator[str]:
+    for warning in warnings:
+        yield from textwrap.wrap(_shown(f"Warning: {warning}"), WIDTH, subsequent_indent="  ")
+
+
 def _experiment(name: str, summary: Summary, arguments: Sequence[str] | None) -> Iterator[str]:
     yield _shown(f"{name}: {answer.subject(summary)}")
     if summary.found:
@@ -47,8 +56,7 @@ def _experiment(name: str, summary: Summary, arguments: Sequence[str] | None) ->
         yield from _table([heads, *rows])
     yield from _labelled(answer.facts(summary))
     yield ""
-    for warning in summary.warnings:
-        yield from textwrap.wrap(_shown(f"Warning: {warning}"), WIDTH, subsequent_indent="  ")
+    yield from _warnings(summary.warnings)
     outcome, (words, command) = answer.outcome(summary), advice(summary, arguments)
     yield _shown(outcome.title)
     yield from _labelled(list(_checks(summary)))

@@ -2,6 +2,8 @@
 
 import argparse
 import logging
+import os
+import signal
 import sys
 from importlib.metadata import version
 from pathlib import Path
@@ -89,5 +91,9 @@ def main() -> None:
         logging.getLogger("kamcore").setLevel(logging.INFO)
         arguments = vars(_parser().parse_args(words))
         arguments.pop("command")(**arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(128 + signal.SIGPIPE)
     except (KamcoreError, OSError) as error:
         sys.exit(f"Error: {error}")

@@ -42,6 +42,13 @@ class Engine:
         return self._workflow.scheduler is not None
 
     @property
+    def slots(self) -> int:
+        """How many jobs can run at once."""
+        if self._workflow.non_local_exec:
+            return self._workflow.resource_settings.nodes or 1
+        return self.cores
+
+    @property
     def is_touching(self) -> bool:
         return self._workflow.touch
 

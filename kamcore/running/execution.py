@@ -1,7 +1,6 @@
 """How a job calls its stage: from files and params to typed arguments, and back to files."""
 
 import inspect
-import logging
 import platform
 import time
 from collections.abc import Callable, Iterator
@@ -15,12 +14,11 @@ from pydantic import TypeAdapter
 
 import kamcore
 from kamcore import parallel
-from kamcore.errors import InputError, KamcoreError
+from kamcore.errors import KamcoreError
 from kamcore.memory import memory_limit
 from kamcore.records import Record
 from kamcore.running import costs, jobs
 
-log = logging.getLogger(__name__)
 _START = time.monotonic()  # a job imports this module before its stage
 
 
@@ -89,16 +87,8 @@ def run(snakemake: Any, stage: Callable[..., Any]) -> None:
             job.write(job.call(stage))
         except KamcoreError as error:
             error.args = (f"{error}{_where_it_looked(snakemake)}",)
-            if not any("@" in name for name in step["users"]):  # no sweep is waiting for this job
-                raise
-            if not any(jobs.failure_in(Path(path)) for path in snakemake.input):
-                log.info("No torus. %s", error)  # once, where it was found out
-            for path in job.outputs:
-                jobs.remove(path)
-                jobs.write_failure(error, path)
-        for file, checksum in step["sha256"].items():
-            if jobs.checksum(file) != checksum:  # the outputs would not be those of their key
-                raise InputError(f"{file} changed during the run. Run the same command again.")
+            raise
+        jobs.refuse_changes(step["sha256"])
         cost = costs.Cost(
             rule=step["lineage"][-1]["rule"],
             detail=step["detail"],
@@ -125,7 +115,6 @@ def running(snakemake: Any) -> Iterator[Job]:
 
 
 def _read(path: Path, declared: Any) -> Any:
-    jobs.refuse_failure(path)
     if path.suffix == ".zarr":
         return kamcore.load(path)
     for kind in (declared, *get_args(declared)):

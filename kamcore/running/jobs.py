@@ -14,13 +14,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
-from kamcore.errors import InputError, KamcoreError, NoTorus
+from kamcore.errors import InputError, KamcoreError
 
 if TYPE_CHECKING:
     from kamcore.torus.torus import Torus
 
 BASE_MB = 1000  # the interpreter, the libraries and the compiler
 ERROR = "Error: "
+OUT_OF_MEMORY = "The machine ran out of memory. Free some, or ask for a larger tolerance."
 OUR_LOCK = "results/_stages/"  # the lock files of our runs, and of no others, have such a line
 DISPLAY = "KAMCORE_DISPLAY"  # in the environment of `kamcore run`: "brief" or "verbose"
 log = logging.getLogger(__name__)
@@ -97,15 +98,19 @@ def reporting(label: str, path: Path) -> Iterator[None]:
     except KamcoreError as error:
         message = str(error)
     except MemoryError:
-        message = "The machine ran out of memory. Free some, or ask for a larger tolerance."
+        message = OUT_OF_MEMORY
     except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if not is_full_disk(error):
             raise
         message = f"The disk is full ({error.strerror}). Free space, then run the same command."
     log.error("%s%s", ERROR, message)
     if terminal.level and not error_in(path):  # the disk had no room even for that
         print(f"{ERROR}{message}", file=sys.stderr)
     sys.exit(1)
+
+
+def is_full_disk(error: BaseException) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def error_in(path: Path) -> str | None:
@@ -128,30 +133,9 @@ def tidy(outputs: list[Path], log_path: Path) -> None:
             date = stamp.stat().st_mtime_ns
             stamp.unlink()
             os.utime(path, ns=(date, date))
-    if not any(map(failure_in, outputs)):
-        remove(restart_folder(log_path))
-        with suppress(OSError):
-            restart_folder(log_path).parent.rmdir()
-
-
-def write_failure(error: KamcoreError, path: Path) -> None:
-    """Stand in for an output of a sweep's member that has no torus, so that the sweep goes on."""
-    if path.suffix == ".zarr":
-        path.mkdir()
-        path /= "no_torus.json"
-    write_json({"no_torus": {"kind": getattr(error, "kind", "input"), "reason": str(error)}}, path)
-
-
-def failure_in(path: Path) -> dict[str, str] | None:
-    """The kind and the reason that `write_failure` left at this path."""
-    if path.suffix == ".zarr":
-        path /= "no_torus.json"
-    return read_json(path).get("no_torus") if path.suffix == ".json" and path.is_file() else None
-
-
-def refuse_failure(path: Path) -> None:
-    if failure := failure_in(path):
-        raise NoTorus(failure["reason"], failure["kind"])
+    remove(restart_folder(log_path))
+    with suppress(OSError):
+        restart_folder(log_path).parent.rmdir()
 
 
 def declared_mb(store: str, estimate: Callable[["Torus"], int], given: int | None) -> int:
@@ -172,6 +156,13 @@ def checksum(file: str) -> str | None:
             with path.open("rb") as content:
                 return hashlib.file_digest(content, "sha256").hexdigest()
     return None
+
+
+def refuse_changes(checksums: dict[str, str | None]) -> None:
+    """What was computed from files that have changed since would not be what its key says."""
+    for file, before in checksums.items():
+        if checksum(file) != before:
+            raise InputError(f"{file} changed during the run. Run the same command again.")
 
 
 def read_json(path: Path) -> dict[str, Any]:

@@ -100,7 +100,7 @@ def _choose_targets(
         if not words and files:
             words = _default_names(config, files, named_files, arguments.config)
         arguments.configfile = [_in_utf8(file) for file in files]
-    arguments.targets = [_target(word, config) for word in words]
+        arguments.targets = [_target(word, config) for word in words]
     wanted = [Path(target) for target in arguments.targets]
     if not words or "all" in arguments.targets:
         wanted += [Path(_target(name, config)) for name in config.run]

@@ -24,13 +24,25 @@ def merge(base: Any, change: Any) -> Any:
         return change  # the keys of one source mean nothing to another
     if change and (kind := SOURCES.get(str(base.get("source")))):
         base, change = _respelt(base, kind), _respelt(change, kind)
-    if "parameter" in base and ("values" in change or "values" in base and "step" in change):
-        base = {"parameter": base["parameter"]}  # a sweep has a list or a range, not both
+    base = {key: value for key, value in base.items() if key not in _displaced(base, change)}
     merged = {
         key: (_merge_planets if key == "planets" else merge)(base.get(key), value)
         for key, value in change.items()
     }
     return base | merged
+
+
+def _displaced(base: Tree, change: Tree) -> set[str]:
+    """The keys of a sweep that `change` rules out: it has a list, a range or a table."""
+    span, table = {"start", "stop", "step"}, {"table", "columns"}
+    if "table" in base and "parameter" in change:
+        return table
+    if "parameter" not in base:
+        return set()
+    if "table" in change:
+        return {"parameter", "values", "unit", "against", *span}
+    unit = {"unit"} if change.get("parameter", base["parameter"]) != base["parameter"] else set()
+    return unit | (span if "values" in change else {"values"} if "step" in change else set())
 
 
 def _merge_planets(base: Any, change: Any) -> Any:

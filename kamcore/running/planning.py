@@ -1,56 +1,66 @@
 """What the rules look up. An experiment is planned, and its files read, once it is asked for."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from kamcore.errors import InputError
 from kamcore.reports.advice import proof_run
-from kamcore.running import jobs, layout, reading, sweep
+from kamcore.running import batches, jobs, layout, reading
+from kamcore.running.batches import Member
 from kamcore.running.layout import Step
+from kamcore.running.members import Experiments
 from kamcore.running.results import ExperimentResult, SweepResult
 from kamcore.running.schema import Config
 
 
 class Plan:
-    def __init__(self, config: Config, shipped: Config) -> None:
-        self.sweeps = {name: each.sweep for name, each in config.experiments.items() if each.sweep}
-        self.experiments = {
-            name: each for name, each in config.experiments.items() if not each.sweep
-        }
+    def __init__(self, config: Config, shipped: Config, is_forced: Callable[[str], bool]) -> None:
+        self.experiments = cast(Experiments, config.experiments)
+        self.sweeps = self.experiments.sweeps
+        self.plain = [name for name in self.experiments if name not in self.sweeps]
         self.results: dict[str, ExperimentResult | SweepResult] = {}  # those asked for
-        self._config, self._shipped = config, shipped
+        self._shipped, self._is_forced = shipped.experiments, is_forced
         self._checksum = cache(jobs.checksum)
         self._steps: dict[str, list[Step]] = {}
         self._by_key: dict[str, Step] = {}
+        self._members: dict[str, Member] = {}
 
     def result(self, name: str) -> ExperimentResult | SweepResult:
         if name not in self.results:
-            folder = Path("results", name)
-            if name in self.sweeps:
-                values = reading.member_values(name, self._config.experiments[name])
-                steps = {
-                    member: sweep.needed(self._steps_of(member), self.experiments[member])
-                    for member in values
-                }
-                self.results[name] = SweepResult(folder, self.sweeps[name].parameter, values, steps)
-            else:
-                run = proof_run(name, self._config.experiments, self._shipped.experiments)
-                to_prove = run.to_json() if run else None
-                self.results[name] = ExperimentResult(folder, self._steps_of(name), to_prove)
+            plan = self._sweep if name in self.sweeps else self._experiment
+            self.results[name] = plan(name, Path("results", name))
         return self.results[name]
+
+    def batches(self, sweep: str, slots: int) -> list[str]:
+        """The outputs of the jobs that compute what a sweep lacks, `slots` of them at a time."""
+        result = cast(SweepResult, self.result(sweep))
+        parts = batches.count(len(result.waiting), slots, result.sweep.per_job)
+        return [
+            batches.DONE.format(sweep=sweep, part=part, parts=parts)
+            for part in range(1, parts + 1)
+            if any(member.key in result.waiting for member in self.batch(sweep, part, parts))
+        ]
+
+    def batch(self, sweep: str, part: int, parts: int) -> list[Member]:
+        """Every so-manyth member, so that slow regions are shared out. A cluster's job plans only
+        its own."""
+        names = self.sweeps[sweep].distinct[part - 1 :: parts]
+        return [member for name in names if (member := self._member(name)).key]
 
     def step(self, system: str, key: str) -> Step:
         """A cluster's job is given only these two, with no experiment's name."""
-        if key not in self._by_key:
-            self.users(system, key)
+        if key not in self._by_key and not self.users(system, key):
+            self._find_member(system, key)
         if key not in self._by_key:
             raise InputError(f"The config or an input file has changed: no step has the key {key}.")
         return self._by_key[key]
 
     def users(self, system: str, key: str) -> list[str]:
         """The names of the experiments that share a step."""
-        names = self._by_system.get(system, [])
+        names = dict.fromkeys([*self._by_system.get(system, []), *self._steps])
         return [name for name in names if any(step.key == key for step in self._steps_of(name))]
 
     def facts(self, step: Step) -> dict[str, Any]:
@@ -62,6 +72,39 @@ class Plan:
             "lineage": [earlier.to_json() for earlier in step.lineage],
         }
 
+    def _experiment(self, name: str, folder: Path) -> ExperimentResult:
+        reading.require(name, self.experiments)
+        run = proof_run(name, self.experiments, self._shipped)
+        return ExperimentResult(folder, self._steps_of(name), run.to_json() if run else None)
+
+    def _sweep(self, name: str, folder: Path) -> SweepResult:
+        members = [self._member(member) for member in self.sweeps[name].values]
+        if not (valid := [member for member in members if member.key]):
+            raise InputError(f"No member of {name} has valid settings. {members[0].refusal}")
+        rules = {rule for rule in layout.OUTPUTS if self._is_forced(_any_output(rule))}
+        forced = []
+        if rules := rules | ({"refine_and_prove"} if "prove" in rules else set()):
+            forced = [member for member in valid if rules & member.rules]
+        elif self._is_forced(batches.DONE.format(sweep=name, part=1, parts=1)):
+            forced = [member for member in valid if member.broke_down]
+        return SweepResult(folder, self.sweeps[name].sweep, members, forced)
+
+    def _member(self, name: str) -> Member:
+        if name not in self._members:
+            members = self.sweeps[name.partition("@")[0]]
+            self._members[name] = Member.plan(name, members, self._checksum)
+        return self._members[name]
+
+    def _find_member(self, system: str, key: str) -> None:
+        """Plan the member of a sweep that has this step, for `kamcore run NAME@2` on a cluster."""
+        for members in self.sweeps.values():
+            with suppress(InputError):  # a table that cannot be read
+                for name in members.distinct:
+                    if any(step.system == system for step in self._member(name).steps):
+                        self._steps_of(name)
+                    if key in self._by_key:
+                        return
+
     def _steps_of(self, name: str) -> list[Step]:
         if name not in self._steps:
             self._steps[name] = layout.steps(self.experiments[name], self._checksum)
@@ -71,6 +114,10 @@ class Plan:
     @cached_property
     def _by_system(self) -> dict[str, list[str]]:
         names: dict[str, list[str]] = {}
-        for name, experiment in self.experiments.items():
-            names.setdefault(layout.system_key(experiment), []).append(name)
+        for name in self.plain:
+            names.setdefault(layout.system_key(self.experiments[name]), []).append(name)
         return names
+
+
+def _any_output(rule: str) -> str:
+    return f"{layout.folder(rule, '0' * 12, '0' * 12)}/{layout.OUTPUTS[rule][0]}"

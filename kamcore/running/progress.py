@@ -28,6 +28,7 @@ TITLES = {
     "publish": "Copying a record",
     "publish_torus": "Copying the torus",
     "tally_costs": "Adding up the costs",
+    "compute_members": "Computing the members of the sweep",
     "tabulate_sweep": "Tabulating the sweep",
     "summarize": "Writing the report",
     "summarize_sweep": "Writing the report",
@@ -102,7 +103,7 @@ class Progress:
         self._running[record.jobid] = Path(record.log[0])
         level = dict(record.wildcards).get("key", "").partition("_")[0]
         line = f"{TITLES.get(record.rule_name, 'Running').format(level)} ({record.rule_name})"
-        if line not in self._shown:  # once for all the members of a sweep
+        if line not in self._shown:  # once for all the jobs of a sweep
             self._shown.add(line)
             self._print(f"{self._clock()}  {line}")
             if self._is_live and len(self._shown) == 1:

@@ -4,27 +4,26 @@ import difflib
 import glob
 import os
 import re
-from collections.abc import Iterable, Sequence
-from copy import deepcopy
+from collections.abc import Iterable
 from functools import reduce
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import yaml
-from pydantic import BaseModel, ValidationError
 
 from kamcore.errors import InputError
-from kamcore.running.merging import SOURCES, Tree, merge
+from kamcore.running.members import Experiments
+from kamcore.running.merging import Tree, merge
 from kamcore.running.schema import Config, Experiment
+from kamcore.running.validating import suggest, validate
 from kamcore.sources.system_settings import ExplicitSettings
 from kamcore.text import read_text
-
-Model = TypeVar("Model", bound=BaseModel)
 
 LOCAL_FILE = Path("kamcore.yaml")  # read without being named, if the working folder has it
 MAX_VALUES = 100_000  # in one config, after YAML's aliases are expanded
 MAX_DEPTH = 20
 PATH_KEYS = {"file", "files", "function"}  # of a system
+NAMED = ("system", "planets"), ("system", "parameters"), ("sweep", "columns")  # keys keep case
 
 
 class _TextLoader(yaml.SafeLoader):
@@ -73,34 +72,22 @@ def parse(layers: Iterable[Tree]) -> Config:
     if not isinstance(given, dict):
         raise InputError("experiments: give `NAME: settings` entries.")
     tree["experiments"] = {name: _inherit(given, [name]) for name in given}
-    config = _validate(Config, tree)
+    config = validate(Config, tree)
     for name in config.run:
         require(name, config.experiments)
-    members = {}
-    for name, experiment in config.experiments.items():
-        if experiment.sweep:
-            for member, value in member_values(name, experiment).items():
-                settings = _assign(tree["experiments"][name], experiment.sweep.parameter, value)
-                members[member] = _validate(Experiment, settings, "experiments", member)
-    return config.model_copy(update={"experiments": config.experiments | members})
+    experiments = Experiments(config.experiments, tree["experiments"])
+    return config.model_copy(update={"experiments": experiments})
 
 
 def read_experiment(settings: Tree) -> Experiment:
     """One experiment from Python's own values, with the config's error messages."""
-    return _validate(Experiment, settings)
-
-
-def member_values(name: str, experiment: Experiment) -> dict[str, str]:
-    """The value that each member of a sweep takes. Members are named NAME@1, NAME@2, ..."""
-    points = experiment.sweep.points if experiment.sweep else []
-    return {f"{name}@{number}": value for number, value in enumerate(points, 1)}
+    return validate(Experiment, settings)
 
 
 def require(name: str, experiments: Iterable[str]) -> None:
     """Refuse a name that is not among the experiments."""
     if name not in experiments:
-        known = [other for other in experiments if "@" not in other]
-        raise InputError(f"There is no experiment {name!r}. {_suggest(name, known)}")
+        raise InputError(f"There is no experiment {name!r}. {suggest(name, list(experiments))}")
 
 
 def _find_files(tree: Tree, folder: Path) -> None:
@@ -117,7 +104,10 @@ def _find_files(tree: Tree, folder: Path) -> None:
     for system in children(experiments, "system"):
         for _, key in sections(system, *PATH_KEYS):
             system[key] = _beside(system[key], folder)
-    for sweep in children(experiments, "sweep"):
+    sweeps = children(experiments, "sweep")
+    for sweep in [*sweeps, *children(sweeps, "against")]:
+        for _, key in sections(sweep, "table"):
+            sweep[key] = _beside(sweep[key], folder)
         if PATH_KEYS & set(str(children([sweep], "parameter")).strip("[']").split(".")):
             for _, key in sections(sweep, "values"):
                 sweep[key] = _beside(sweep[key], folder)
@@ -162,27 +152,6 @@ def _needs_a_source(experiment: Any) -> bool:
     return any(not difflib.get_close_matches(key, known, 1, cutoff=0.8) for key in keys)
 
 
-def _assign(experiment: Tree, parameter: str, value: str) -> Tree:
-    """The settings of one member of a sweep. List entries are numbered from 0."""
-    node: Any = deepcopy({key: entry for key, entry in experiment.items() if key != "sweep"})
-    member = node
-    *parents, last = parameter.split(".")
-    if parameter.split(".")[0] in ("sweep", "extends"):
-        raise InputError(f"A sweep cannot vary {parameter!r}.")
-    if parents[:2] == ["system", "planets"] and len(parents) == 3 and not parents[2].isdigit():
-        return merge(member, {"system": {"planets": {parents[2]: {last: value}}}})
-    try:
-        for key in parents:
-            node = node[int(key)] if isinstance(node, list) else node.setdefault(key, {})
-        node[int(last) if isinstance(node, list) else last] = value
-    except (ValueError, IndexError, TypeError, AttributeError):
-        raise InputError(
-            f"The sweep's parameter {parameter!r} is not a setting of its experiment. "
-            "Write a path such as system.masses.0, where list entries count from 0."
-        ) from None
-    return member
-
-
 def _as_text(tree: Tree) -> Tree:
     """Put keys in lower case and leaves into text. A float has lost digits, so it is refused."""
     budget = iter(range(MAX_VALUES))
@@ -191,7 +160,7 @@ def _as_text(tree: Tree) -> Tree:
         if next(budget, None) is None or len(path) > MAX_DEPTH:
             raise InputError(f"The config has over {MAX_VALUES} values or {MAX_DEPTH} levels.")
         if isinstance(node, dict):
-            names = len(path) == 1 or path[2:] in (("system", "planets"), ("system", "parameters"))
+            names = len(path) == 1 or path[2:] in NAMED
             if len(path) == 5 and path[2:4] == ("system", "planets"):  # a list of `- Name: {...}`
                 names = all(isinstance(entry, dict) for entry in node.values())
             keys = [str(key) if names else str(key).lower() for key in node]
@@ -211,50 +180,3 @@ def _as_text(tree: Tree) -> Tree:
         return None if node is None else str(node)
 
     return convert(tree, ())
-
-
-def _validate(model: type[Model], tree: Tree, *prefix: str) -> Model:
-    try:
-        return model.model_validate(tree)
-    except ValidationError as failure:
-        schema = model.model_json_schema()
-        errors = failure.errors()
-        # A misspelt key also makes a key go missing, and every heir repeats its parent's errors.
-        errors = [error for error in errors if error["type"] == "extra_forbidden"] or errors
-        lines: dict[tuple, str] = {}
-        for error in errors:
-            place = error["loc"]
-            problem = error["msg"].removeprefix("Value error, ").rstrip(".")
-            if error["type"] == "extra_forbidden":
-                known = _keys(schema, place[:-1], schema["$defs"])
-                problem = f"unknown key. {_suggest(str(place[-1]), known)}"
-            elif error["type"] == "union_tag_not_found":
-                problem = f"`source` is missing. Add one of: {', '.join(SOURCES)}."
-            elif isinstance(error["input"], str) and error["input"] not in problem:
-                problem += f" (got {error['input'][:80]!r})."
-            where = ".".join(map(str, (*prefix, *place)))
-            where = re.sub(r"(?<=\.system)\.[a-z]+|\.\w+Settings", "", where)  # names of branches
-            lines.setdefault((place[2:] or place, problem), f"{where}: {problem}")
-        raise InputError("\n".join(lines.values())) from None
-
-
-def _keys(node: Tree, path: Sequence[str | int], definitions: Tree) -> list[str]:
-    """The keys that a JSON schema allows at the place of a pydantic error."""
-    if "$ref" in node:
-        return _keys(definitions[node["$ref"].split("/")[-1]], path, definitions)
-    if path and path[0] in definitions:  # pydantic names the branch of a union
-        return _keys(definitions[str(path[0])], path[1:], definitions)
-    if path and "discriminator" in node:
-        return _keys({"$ref": node["discriminator"]["mapping"][path[0]]}, path[1:], definitions)
-    if "anyOf" in node:
-        return [key for branch in node["anyOf"] for key in _keys(branch, path, definitions)]
-    properties = node.get("properties", {})
-    if not path:
-        return list(properties)
-    child = properties.get(path[0]) or node.get("items") or node.get("additionalProperties")
-    return _keys(child, path[1:], definitions) if isinstance(child, dict) else []
-
-
-def _suggest(word: str, known: list[str]) -> str:
-    close = difflib.get_close_matches(word.lower(), known, 1)
-    return f"Did you mean {close[0]!r}?" if close else f"The choices are: {', '.join(known)}."

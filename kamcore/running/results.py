@@ -13,9 +13,11 @@ from pathlib import Path
 from typing import Any
 
 from kamcore.errors import InputError
-from kamcore.running import jobs, layout, sweep
+from kamcore.running import jobs, layout, tabulating
+from kamcore.running.batches import Member
 from kamcore.running.costs import tally_costs
 from kamcore.running.layout import REVISIONS, Step
+from kamcore.running.sweep_settings import Sweep
 
 Provenance = dict[str, Any]
 
@@ -64,25 +66,26 @@ class ExperimentResult:
 @dataclass(frozen=True)
 class SweepResult:
     folder: Path
-    parameter: str
-    values: dict[str, str]  # by member, as are the steps
-    steps: dict[str, list[Step]]
+    sweep: Sweep
+    members: list[Member]
+    forced: list[Member]  # those to compute again, although they have a result
 
     @cached_property
-    def members(self) -> dict[str, dict[str, Any]]:
-        return {
-            name: {"value": value, "files": sweep.files(self.steps[name])}
-            for name, value in self.values.items()
-        }
+    def waiting(self) -> set[str]:
+        """The keys of the members to compute."""
+        missing = (each for each in self.members if each.key and not each.file.exists())
+        return {member.key for member in (*missing, *self.forced)}
 
-    @property
-    def sources(self) -> list[str]:
-        return [file for member in self.members.values() for file in member["files"].values()]
+    @cached_property
+    def rows(self) -> list[dict[str, Any]]:
+        """What `tabulate_sweep` is told."""
+        return [member.to_row() for member in self.members]
 
     @cached_property
     def provenance(self) -> Provenance:
-        steps = {step.key: step for steps in self.steps.values() for step in steps}
-        return _provenance("tabulate_sweep", list(steps.values()), self.parameter, self.values)
+        files = {table: jobs.checksum(table)} if (table := self.sweep.table) else {}
+        content = self.sweep.settings, self.rows, list(files.values())
+        return _provenance("tabulate_sweep", [], *content) | {"sha256": files}
 
     @property
     def summary_provenance(self) -> Provenance:
@@ -94,23 +97,29 @@ class SweepResult:
         there = {name for name in (*TABLE, *REPORT) if (self.folder / name).exists()}
         if not there >= set(TABLE) or not _has_key(self.folder / "sweep.json", self.provenance):
             return set()
-        with suppress(InputError):  # the steps' files may have been deleted
-            if _record(self.folder / "sweep.json").get("rows") != sweep.rows(self.members):
-                return set()  # a member has been run again
+        if self.forced or self._has_newer_members():
+            return set()
         summarized = _has_key(self.folder / "summary.json", self.summary_provenance)
         return there if summarized and there >= set(REPORT) else set(TABLE)
+
+    def _has_newer_members(self) -> bool:
+        """Where the members' files have been deleted, the table vouches for itself."""
+        if self.waiting:
+            return False
+        rows = [row.to_json() for row in tabulating.rows(self.rows)]
+        return _record(self.folder / "sweep.json").get("rows") != rows
 
 
 def remove_outdated(result: ExperimentResult | SweepResult) -> None:
     for name in set(NAMES) - result.current():
         jobs.remove(result.folder / name)
+    for member in result.forced if isinstance(result, SweepResult) else ():
+        jobs.remove(member.file)
 
 
 def publish_all(files: Iterable[str], provenance: Provenance, folder: Path) -> dict[str, Any]:
     """Bring an experiment's copies of these files up to date, and its costs, which are returned."""
     sources = {path.name: path for path in map(Path, files)}
-    for source in sources.values():
-        jobs.refuse_failure(source)
     for name in (*COPIES, *TABLE):
         if name not in sources:
             jobs.remove(folder / name)
@@ -124,8 +133,7 @@ def publish_all(files: Iterable[str], provenance: Provenance, folder: Path) -> d
 
 
 def publish(source: Path, copy: Path) -> None:
-    """Copy a step's file or store, unless it stands in for a missing torus."""
-    jobs.refuse_failure(source)
+    """Copy a step's file or store."""
     if source.is_dir():
         shutil.copytree(
             source, copy, ignore=shutil.ignore_patterns(".*"), copy_function=shutil.copy

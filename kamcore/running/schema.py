@@ -2,13 +2,11 @@
 
 import json
 import re
-from decimal import Decimal
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
 from pydantic import (
     AfterValidator,
     ByteSize,
-    ConfigDict,
     Field,
     field_validator,
     model_validator,
@@ -17,9 +15,8 @@ from pydantic import (
 from kamcore.checks.check_settings import CheckSettings
 from kamcore.errors import InputError
 from kamcore.proof.proof_settings import ProofSettings
-from kamcore.sources.system_settings import Section, SystemSettings
-
-MAX_MEMBERS = 200
+from kamcore.running.sweep_settings import Documented, Sweep
+from kamcore.sources.system_settings import SystemSettings
 
 
 def safe_name(name: str) -> str:
@@ -32,38 +29,6 @@ def safe_name(name: str) -> str:
 
 
 Name = Annotated[str, AfterValidator(safe_name)]
-Bound = Annotated[Decimal, Field(gt=-1e100, lt=1e100)]
-
-
-class Documented(Section):
-    model_config = ConfigDict(use_attribute_docstrings=True)
-
-
-class Sweep(Documented):
-    """One setting and the values that it takes: a list, or a range with both ends included."""
-
-    parameter: str
-    """The setting's dotted path in the experiment, such as system.parameters.epsilon."""
-    values: list[str] | None = Field(None, min_length=1, max_length=MAX_MEMBERS)
-    start: Bound | None = None
-    stop: Bound | None = None
-    step: Bound | None = Field(None, gt=1e-100)
-
-    @model_validator(mode="after")
-    def _list_or_range(self) -> Self:
-        missing = [self.start, self.stop, self.step].count(None)
-        if missing != (3 if self.values else 0):
-            raise ValueError("give either `values`, or `start`, `stop` and `step`")
-        if not 1 <= len(self.points) <= MAX_MEMBERS:
-            raise ValueError(f"the range must rise and have at most {MAX_MEMBERS} values")
-        return self
-
-    @property
-    def points(self) -> list[str]:
-        if self.start is None or self.stop is None or self.step is None:
-            return self.values or []
-        points = (self.start + i * self.step for i in range(MAX_MEMBERS + 1))
-        return [f"{point:f}" for point in points if point <= self.stop]
 
 
 class Experiment(Documented):
@@ -80,7 +45,7 @@ class Experiment(Documented):
     proof: ProofSettings | bool = False
     """Whether to run the rigorous proof: true, false, or its settings."""
     sweep: Sweep | None = None
-    """Repeat the experiment for each value of one setting."""
+    """Repeat the experiment for each value of one or two settings, or each row of a table."""
 
     @model_validator(mode="before")
     @classmethod

@@ -149,7 +149,12 @@ def _parsed(lines: list[str], delimiter: str) -> Iterator[list[str]]:
 def _rows(lines: list[str], delimiter: str) -> list[list[str]]:
     header, *rows = _parsed(lines, delimiter)
     first = int(len(header) > 1)  # a lone first cell is a note, in all but a table of one column
-    rows = [row for row in rows if any(cell.strip("-=: ") for cell in row[first:])]
+    rows = [
+        row
+        for row in rows
+        if any(cell.strip("-=: ") for cell in row[first:])
+        or (len(row) == len(header) and _NUMBER.fullmatch(row[0]))  # its other values are missing
+    ]
     rows = [row for row in rows if row != header and not _ASIDE.match(row[0])]
     for row in rows:
         if len(row) < len(header) and any(header[len(row) :]) or any(row[len(header) :]):

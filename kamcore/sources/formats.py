@@ -5,6 +5,7 @@ import json
 import re
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -88,8 +89,14 @@ def _column(cells: Cells, name: str) -> Column:
         raise InputError(
             f"it has {len(places) or 'no'} columns {name!r}, among {', '.join(cells.names[:40])}."
         )
-    texts = (row[places[0]] for row in cells.rows)
-    return Column(cells.units[places[0]], ["" if is_empty(t) else cells.plain(t) for t in texts])
+    return Column(cells.units[places[0]], [_plain(cells, row[places[0]]) for row in cells.rows])
+
+
+def _plain(cells: Cells, cell: str) -> str:
+    """A cell that is no proper number stays as it is, so that only its own row is refused."""
+    with suppress(InputError):
+        return "" if is_empty(cell) else cells.plain(cell)
+    return cell
 
 
 def _votable(xml: str) -> Cells:

@@ -74,9 +74,9 @@ def test_the_proof_decides_the_tolerance_only_where_none_is_given():
 def test_quick_is_the_first_level_of_paper_even_to_a_job_that_has_only_its_key():
     config = reading.parse([DEFAULTS])
     (level,) = (step for step in steps(extends="quick") if step.rule == "refine")
-    assert Plan(config, config).step(level.system, level.key) == level
+    assert Plan(config, config, lambda _: False).step(level.system, level.key) == level
     assert {"paper", "quick", "paper-proof"} <= set(
-        Plan(config, config).users(level.system, level.key)
+        Plan(config, config, lambda _: False).users(level.system, level.key)
     )
 
 
@@ -84,7 +84,14 @@ def test_only_the_files_of_the_experiments_asked_for_are_read(monkeypatch):
     read = []
     monkeypatch.setattr("kamcore.running.jobs.checksum", read.append)
     experiments = {name: {"system": {"source": "spk", "file": f"{name}.bsp"}} for name in "ab"}
-    plan = Plan(reading.parse([DEFAULTS, {"experiments": experiments}]), reading.parse([DEFAULTS]))
+    config = reading.parse([DEFAULTS, {"experiments": experiments}])
+    plan = Plan(config, reading.parse([DEFAULTS]), lambda _: False)
     for step in plan.result("a").steps:
         plan.facts(plan.step(step.system, step.key))
     assert read == ["a.bsp"]
+
+
+def test_a_job_that_has_only_its_key_finds_the_step_of_a_sweeps_member():
+    config = reading.parse([DEFAULTS])
+    step = layout.steps(config.experiments["mass-sweep@3"])[2]
+    assert Plan(config, config, lambda _: False).step(step.system, step.key) == step

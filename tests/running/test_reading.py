@@ -97,8 +97,19 @@ def test_a_range_is_exact_and_has_both_ends(parse):
         ("{sweep: {parameter: system.masses.2, values: [1]}}", "count from 0"),
         ("{sweep: {parameter: sweep.parameter, values: [1]}}", "cannot vary"),
         ("{sweep: {parameter: system.mu, values: [1], step: 1}}", "either"),
-        ("{sweep: {parameter: system.mu, start: 0, stop: 1, step: 1e-9}}", "at most 200"),
+        ("{sweep: {parameter: system.mu, start: 0, stop: 1, step: 1e-9}}", "at most 10,000"),
         ("{sweep: {parameter: system.mu, start: 1, stop: 0, step: 1}}", "must rise"),
+        ("{sweep: {values: [1]}}", "give a `parameter`"),
+        ("{sweep: {table: a.csv}}", "`table` and `columns` together"),
+        ("{sweep: {table: a.csv, columns: {m: system.mu}}}", "setting comes first"),
+        ("{sweep: {table: a.csv, columns: {system.mue: m}}}", "mean 'mu'"),
+        ("{sweep: {table: a.csv, columns: {system.mu: m}, values: [1]}}", "from `columns`"),
+        ("{sweep: {<<: &a {parameter: system.mu, values: [1]}, against: *a}}", "another param"),
+        (
+            "{sweep: {<<: &a {start: 0, stop: 100, step: 1}, parameter: system.mu, "
+            "against: {<<: *a, parameter: tolerance}}}",
+            "10,201 members",
+        ),
     ],
 )
 def test_a_mistake_is_named(parse, settings, message):

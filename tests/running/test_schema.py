@@ -38,6 +38,6 @@ def test_the_documented_configs_are_valid(tmp_path):
 
 
 def test_reading_a_config_imports_no_numerics():
-    code = "import sys, kamcore.running.cli, kamcore.running.sweep; print(*sys.modules)"
+    code = "import sys, kamcore.running.cli, kamcore.running.planning; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"numba", "zarr", "scipy", "matplotlib"} & set(modules)

@@ -1,4 +1,3 @@
-import csv
 import json
 import re
 import sys
@@ -75,27 +74,6 @@ def test_with_no_tolerance_the_proof_decides_how_far_to_refine(finished):
     assert summary["error"] == torus.error == levels["levels"][-1]["error"]
     assert "Verified" in finished.kamcore("verify", "results/small")
     assert {"refine_and_prove", "measure_norms"} < set(finished.plan("--forcerun", "prove"))
-
-
-def test_a_sweep_shares_work_and_goes_on_past_a_member_with_no_torus(finished):
-    sweep = {"parameter": "system.omega.1", "values": ["(1 + sqrt(5)) / 2", "2"]}
-    settings = {"extends": "small", "check": {"verdicts": []}, "sweep": sweep}
-    scan = experiments(scan=settings)
-    assert finished.plan("results/scan/summary.json", *scan)["continue_mu"] == 1
-    finished.kamcore("run", "scan", *scan)
-    with (finished.path / "results/scan/sweep.csv").open() as file:
-        good, lost = csv.DictReader(file)
-    assert good["outcome"] == "torus" and float(good["strip_width"]) > 0
-    assert lost["outcome"] != "torus" and lost["reason"] and not lost["error"]
-    assert list(finished.path.glob("results/scan/**/*.pdf"))
-    assert finished.plan("results/scan/summary.json", *scan) == {}
-    fewer = experiments(scan=settings | {"sweep": sweep | {"values": ["2"]}})
-    assert set(finished.plan("results/scan/summary.json", *fewer)) == {
-        "tabulate_sweep",
-        "summarize_sweep",
-    }
-    assert lost["reason"] in finished.run("results/scan@2/torus.zarr", *scan, fails=True)
-    assert not (finished.path / "results/scan@2/torus.zarr").exists()
 
 
 def test_a_level_that_does_not_fit_is_refused_before_its_first_step(finished):

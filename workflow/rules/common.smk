@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 from kamcore.errors import KamcoreError
-from kamcore.running import jobs, layout, reading, results
+from kamcore.running import batches, jobs, layout, reading, results
 from kamcore.running.engine import Engine
 from kamcore.running.planning import Plan
 
@@ -26,7 +26,7 @@ try:
 except KamcoreError as error:
     sys.exit(f"Error in the config:\n{error}")
 
-PLAN = Plan(CONFIG, shipped=reading.parse([reading.read(DEFAULTS)]))
+PLAN = Plan(CONFIG, reading.parse([reading.read(DEFAULTS)]), ENGINE.is_forced)
 MEMORY = CONFIG.memory or (ENGINE.mem_mb and ENGINE.mem_mb * 10**6)  # None: the machine's
 
 # What every job is told (kamcore/running/execution.py).
@@ -37,10 +37,13 @@ config = config | {
     }
 }
 
+SWEEPS = "|".join(map(re.escape, PLAN.sweeps)) or "(?!)"
+EXPERIMENTS = "|".join([*map(re.escape, PLAN.plain), f"(?:{SWEEPS})@[0-9]+"])
+
 
 wildcard_constraints:
-    name="|".join(map(re.escape, PLAN.experiments)) or "(?!)",
-    sweep="|".join(map(re.escape, PLAN.sweeps)) or "(?!)",
+    name=EXPERIMENTS,
+    sweep=SWEEPS,
     system="[0-9a-f]{12}",
     key="([-0-9e.]+_)?[0-9a-f]{12}",
 
@@ -57,11 +60,16 @@ def benchmark_of(rule):
     return file_of(rule, f"logs/{rule}.tsv")
 
 
-def step(wildcards):
+def or_exit(function, *arguments):
+    """Snakemake would wrap the message in a traceback."""
     try:
-        return PLAN.step(wildcards.system, wildcards.key)
+        return function(*arguments)
     except KamcoreError as error:
         sys.exit(f"Error: {error}")
+
+
+def step(wildcards):
+    return or_exit(PLAN.step, wildcards.system, wildcards.key)
 
 
 def facts(wildcards):
@@ -125,7 +133,7 @@ def proof_bytes(torus, wildcards):
 
 def checked(name):
     """The result of an experiment or a sweep. Its files that are out of date will be made again."""
-    result = PLAN.result(name)
+    result = or_exit(PLAN.result, name)
     outdated = (result.folder / file for file in set(results.NAMES) - result.current())
     ENGINE.force(str(path) for path in outdated if path.exists())
     return result
@@ -148,11 +156,21 @@ def records(wildcards):
     return {Path(file).stem: path for file, path in result.sources.items()}
 
 
+def waiting_batches(wildcards):
+    """The jobs that have members to compute. A mark that a killed run left does not count."""
+    checked(wildcards.sweep)
+    marks = PLAN.batches(wildcards.sweep, ENGINE.slots)
+    ENGINE.force(filter(os.path.exists, marks))
+    return marks
+
+
+def batch(wildcards):
+    members = or_exit(PLAN.batch, wildcards.sweep, int(wildcards.part), int(wildcards.parts))
+    return [member.to_task() for member in members]
+
+
 def refuse_unknown(wildcards):
-    try:
-        reading.require(wildcards.unknown, CONFIG.experiments)
-    except KamcoreError as error:
-        sys.exit(f"Error: {error}")
+    or_exit(reading.require, wildcards.unknown, CONFIG.experiments)
 
 
 def remove_outdated_results():

@@ -51,26 +51,6 @@ rule tally_costs:
         "../scripts/tally_costs.py"
 
 
-rule tabulate_sweep:
-    """One row for each member of a sweep: its torus, or why it has none."""
-    input:
-        lambda wildcards: checked(wildcards.sweep).sources,
-    output:
-        record="results/{sweep}/sweep.json",
-        table="results/{sweep}/sweep.csv",
-    params:
-        parameter=lambda wildcards: PLAN.result(wildcards.sweep).parameter,
-        members=lambda wildcards: PLAN.result(wildcards.sweep).members,
-        provenance=lambda wildcards: PLAN.result(wildcards.sweep).provenance,
-    localrule: True
-    log:
-        "results/{sweep}/logs/tabulate_sweep.log",
-    conda:
-        "../envs/kamcore.yaml"
-    script:
-        "../scripts/tabulate_sweep.py"
-
-
 if not ENGINE.is_module:
 
     rule unknown_experiment:
@@ -80,4 +60,4 @@ if not ENGINE.is_module:
         output:
             "results/{unknown}/summary.json",
         wildcard_constraints:
-            unknown=f"(?!(?:{'|'.join(map(re.escape, CONFIG.experiments))})/)[^/]+",
+            unknown=f"(?!(?:{EXPERIMENTS}|{SWEEPS})/)[^/]+",

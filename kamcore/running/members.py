@@ -1,0 +1,136 @@
+"""The members of a sweep, NAME@1, NAME@2 and so on. Each is worked out only when asked for."""
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+from kamcore.errors import InputError
+from kamcore.running.merging import Tree, merge
+from kamcore.running.schema import Experiment
+from kamcore.running.sweep_settings import MAX_MEMBERS, Sweep
+from kamcore.running.validating import UnknownKey, validate
+from kamcore.sources import units
+from kamcore.sources.planet_settings import MEANINGS, TIMES
+from kamcore.text import name_key
+
+NO_UNIT = "", "1", "none", "unitless", "dimensionless"  # as `name_key`s, so "---" is one too
+
+
+@dataclass(frozen=True)
+class Members:
+    name: str
+    sweep: Sweep
+    tree: Tree  # the settings that they share
+
+    @cached_property
+    def values(self) -> dict[str, tuple[str, ...]]:
+        """For each member, its value of each of the sweep's settings."""
+        axes = [
+            [_with_unit(point, axis.unit, axis.parameter) for point in axis.points]
+            for axis in self.sweep.axes
+        ]
+        rows = self._rows(self.sweep.table) if self.sweep.table else product(*axes)
+        return {f"{self.name}@{number}": row for number, row in enumerate(rows, 1)}
+
+    @cached_property
+    def distinct(self) -> list[str]:
+        """One member for each set of values: a Markov chain repeats its samples."""
+        return list({values: name for name, values in self.values.items()}.values())
+
+    def settings(self, member: str) -> Tree:
+        given = dict(zip(self.sweep.settings, self.values[member], strict=True))
+        if empty := [setting for setting, value in given.items() if not value]:
+            raise InputError(f"{member} has no value for {', '.join(empty)}.")
+        return _assign(self.tree, given)
+
+    def check(self) -> None:
+        """Refuse a setting that does not exist. A bad value is the failure of one member."""
+        trial = _assign(self.tree, dict.fromkeys(self.sweep.settings, "1"))
+        try:
+            validate(Experiment, trial, "experiments", f"{self.name}@1")
+        except UnknownKey:
+            raise
+        except InputError:
+            pass
+
+    def _rows(self, table: str) -> Iterator[tuple[str, ...]]:
+        from kamcore.sources.formats import read_columns
+
+        columns = read_columns(table, {each.column: None for each in self.sweep.columns.values()})
+        if not 1 <= (count := len(next(iter(columns.values())).cells)) <= MAX_MEMBERS:
+            raise InputError(f"{table} has {count:,} rows. A sweep takes 1 to {MAX_MEMBERS:,}.")
+        values = []
+        for setting, source in self.sweep.columns.items():
+            column = columns[source.column]
+            unit = column.unit if source.unit is None else source.unit
+            values.append([_with_unit(cell, unit, setting) for cell in column.cells])
+        return zip(*values, strict=True)
+
+
+class Experiments(Mapping[str, Experiment]):
+    """The experiments of a config. Members can be looked up too, but are not listed."""
+
+    def __init__(self, named: dict[str, Experiment], trees: dict[str, Tree]) -> None:
+        self._named = named
+        self.sweeps = {
+            name: Members(name, each.sweep, {k: v for k, v in trees[name].items() if k != "sweep"})
+            for name, each in named.items()
+            if each.sweep
+        }
+        for members in self.sweeps.values():
+            members.check()
+
+    def __getitem__(self, name: str) -> Experiment:
+        if "@" not in name:
+            return self._named[name]
+        settings = self.sweeps[name.partition("@")[0]].settings(name)
+        return validate(Experiment, settings, "experiments", name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._named)
+
+    def __len__(self) -> int:
+        return len(self._named)
+
+
+def _with_unit(value: str, unit: str, setting: str) -> str:
+    """A bare number with its unit, as the setting would be typed."""
+    if not re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", value):
+        return value
+    if name_key(unit) in NO_UNIT and "%" not in unit:
+        return value
+    last = setting.rpartition(".")[2]
+    if MEANINGS.get(name_key(last), last) in (*TIMES, "epoch", "time_offset"):  # days, or MJD
+        return value if units.TIME.spelt(unit) == 1 else f"{unit} {value}"
+    return f"{value} {unit}"
+
+
+def _assign(experiment: Tree, values: dict[str, str]) -> Tree:
+    """The settings of one member of a sweep. List entries are numbered from 0."""
+    member, planets = deepcopy(experiment), dict[str, Tree]()
+    for parameter, value in values.items():
+        *parents, last = parameter.split(".")
+        if parameter.split(".")[0] in ("sweep", "extends"):
+            raise InputError(f"A sweep cannot vary {parameter!r}.")
+        if parents[:2] == ["system", "planets"] and len(parents) == 3 and not parents[2].isdigit():
+            planets.setdefault(parents[2], {})[last] = value  # merged, as it may replace another
+        elif not _put(member, parents, last, value):
+            raise InputError(
+                f"The sweep's parameter {parameter!r} is not a setting of its experiment. Write a "
+                "path such as system.masses.0, to an entry that is there: they count from 0."
+            )
+    return merge(member, {"system": {"planets": planets}}) if planets else member
+
+
+def _put(node: Any, parents: list[str], last: str, value: str) -> bool:
+    with suppress(ValueError, IndexError, TypeError, AttributeError):
+        for key in parents:
+            node = node[int(key)] if isinstance(node, list) else node.setdefault(key, {})
+        node[int(last) if isinstance(node, list) else last] = value
+        return True
+    return False

@@ -1,0 +1,65 @@
+"""The table of a sweep: one row for each member, with its torus or the reason why it has none."""
+
+import csv
+import re
+from pathlib import Path
+from typing import Any
+
+from kamcore.errors import InputError
+from kamcore.reports.sweep_summary import MemberRow, SweepSummary
+from kamcore.running import batches, jobs
+from kamcore.running.sweep_settings import Sweep
+
+COLUMNS = ("outcome", "error", "grid", "strip_width", "as_published", "strip", "proof", "reason")
+
+
+def tabulate_sweep(
+    sweep: Sweep, members: list[dict[str, Any]], output: dict[str, Path]
+) -> SweepSummary:
+    """Write the CSV table, and return its rows with their totals."""
+    summary = SweepSummary(
+        parameter=", ".join(sweep.settings),
+        parameters=sweep.settings,
+        table=sweep.table,
+        rows=rows(members),
+    )
+    ends = [f"{end} {name}" for name in _bound_names(summary) for end in ("least", "greatest")]
+    with output["table"].open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(_cell, ["member", *sweep.settings, *COLUMNS, "warnings", *ends]))
+        for row, bounds in zip(summary.rows, _bound_cells(summary), strict=True):
+            found = [getattr(row, name) for name in COLUMNS]
+            cells = [row.member, *row.values, *found, " ".join(row.warnings), *bounds]
+            writer.writerow(map(_cell, cells))
+    return summary
+
+
+def rows(members: list[dict[str, Any]]) -> list[MemberRow]:
+    return [_row(**member) for member in members]
+
+
+def _row(name: str, values: list[str], key: str, refusal: str) -> MemberRow:
+    if key and not batches.file_of(key).exists():  # a cluster's job has read other settings
+        raise InputError(f"{name} changed during the run. Run the same command again.")
+    found = jobs.read_json(batches.file_of(key)) if key else {"outcome": "input", "reason": refusal}
+    return MemberRow(member=name, value=", ".join(values), values=values, **found)
+
+
+def _bound_names(summary: SweepSummary) -> list[str]:
+    return list(dict.fromkeys(name for row in summary.rows for name in row.bounds))
+
+
+def _bound_cells(summary: SweepSummary) -> list[list[float | None]]:
+    names = _bound_names(summary)
+    return [
+        [end for name in names for end in row.bounds.get(name, (None, None))]
+        for row in summary.rows
+    ]
+
+
+def _cell(value: Any) -> str:
+    """One line of text that a spreadsheet will not take for a formula, wherever it splits it."""
+    text = "" if value is None else " ".join(str(value).split())
+    if re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", text):
+        return text
+    return re.sub(r'(^|[;,] ?)(?="*[-=+@])', r"\1'", text)

@@ -1,0 +1,74 @@
+import pytest
+from astropy.table import Table
+
+from kamcore.errors import InputError
+from kamcore.running import batches, reading
+
+SYSTEM = {"source": "elements", "planets": {"B": {"a": "1 au"}, "c": {"mass": "1 Mjup"}}}
+
+
+def experiments(sweep, *layers):
+    return reading.parse(
+        [{"run": [], "experiments": {"s": {"system": SYSTEM, "sweep": sweep}}}, *layers]
+    ).experiments
+
+
+@pytest.mark.parametrize("kind", ["ascii.ecsv", "ascii.ipac", "votable"])
+def test_columns_reach_their_settings_with_their_units(tmp_path, kind):
+    data = {"m": [1.5, 2.5], "P": [10.25, 11.0], "w": [1.0, 2.0], "t0": [2455000.5, 2455001.5]}
+    units = {"m": "kg", "P": "d", "w": "rad", "t0": "d"}
+    Table(data | {"e": [0.1, 0.2]}, units=units).write(tmp_path / "table", format=kind)
+    columns = {
+        "mass": {"column": "m", "unit": "Mearth"},
+        "period": "p",
+        "w": "w",
+        "t0": "t0",
+        "e": "e",
+    }
+    columns = {f"system.planets.B.{key}": column for key, column in columns.items()}
+    found = experiments({"table": str(tmp_path / "table"), "columns": columns})
+    planet = found["s@2"].system.planets["B"]
+    assert planet.model_dump(exclude_defaults=True) == {
+        "mass": "2.5 Mearth",
+        "period": "11.0 d",
+        "argument_of_periastron": "2.0 rad",
+        "time_of_transit": "2455001.5",
+        "eccentricity": "0.2",
+    }
+    assert "s@3" not in found and list(found) == ["s"]
+
+
+def test_a_bad_row_keeps_its_number_and_spoils_no_other(tmp_path):
+    (tmp_path / "t.csv").write_text("e,t [MJD]\n0.1,\n1.2,55000\n0.3,55001\n")
+    columns = {"system.planets.B.e": "e", "system.planets.B.tp": "t"}
+    found = experiments({"table": str(tmp_path / "t.csv"), "columns": columns})
+    for name, cause in ("s@1", "no value for system.planets.B.tp"), ("s@2", "below 1, not 1.2"):
+        with pytest.raises(InputError, match=cause):
+            found[name]
+    assert found["s@3"].system.planets["B"].time_of_periastron == "MJD 55001"
+
+
+def test_a_table_past_the_limit_is_refused(tmp_path):
+    (tmp_path / "t.csv").write_text("factor\n" + "1\n" * 10_001)
+    found = experiments(
+        {"table": str(tmp_path / "t.csv"), "columns": {"system.mass_factor": "factor"}}
+    )
+    with pytest.raises(InputError, match="10,001 rows"):
+        found["s@1"]
+
+
+def test_a_map_has_every_pair_and_keeps_its_other_axis_when_one_is_overridden():
+    against = {"parameter": "system.planets.c.e", "values": ["0.1", "0.2"]}
+    sweep = {"parameter": "system.planets.c.period", "values": [9], "unit": "d", "against": against}
+    layer = {"experiments": {"s": {"sweep": {"start": 1, "stop": 2, "step": 1}}}}
+    planets = [experiments(sweep, layer)[f"s@{n}"].system.planets["c"] for n in (1, 2, 3, 4)]
+    pairs = [(planet.period, planet.eccentricity) for planet in planets]
+    assert pairs == [("1 d", "0.1"), ("1 d", "0.2"), ("2 d", "0.1"), ("2 d", "0.2")]
+
+
+@pytest.mark.parametrize(
+    ("members", "slots", "per_job", "jobs"),
+    [(0, 2, None, 0), (7, 64, None, 2), (300, 2, None, 2), (10_000, 8, None, 56), (7, 2, 1, 7)],
+)
+def test_members_are_shared_among_the_slots(members, slots, per_job, jobs):
+    assert batches.count(members, slots, per_job) == jobs
