@@ -37,6 +37,12 @@ experiments:
     tolerance: "1e-54"
     proof: true
 
+  # The same, in space: their planes are 1.25 degrees apart.
+  spatial:
+    system: {source: spk, bodies: [Jupiter, Saturn], epoch: J2000, plane: keep}
+    tolerance: "1e-11"
+    check: {verdicts: []}
+
   # How heavy can Jupiter and Saturn get before the torus is lost?
   mass-sweep:
     extends: ephemeris
@@ -55,6 +61,19 @@ experiments:
       planets:
         c: {mass: 0.0788 Mjup, period: 37.91 d, eccentricity: "0.3"}
         b: {mass: 0.622 Mjup, period: 1945 d, eccentricity: "0.041"}
+
+  # Planets c and b of GJ 876, inside the 2:1 resonance: one sample of the posterior of Nelson et
+  # al. 2016 (github.com/benelson/GJ876), without the other two planets and in one plane.
+  gj-876:
+    system:
+      source: elements
+      periods: osculating
+      star_mass: 0.37 Msun
+      planets:
+        c: {mass: 0.00079161531 Msun, period: 30.0850082 d, eccentricity: "0.2542898", periastron: "112.564119", mean_longitude: "254.787659"}
+        b: {mass: 0.0025418656 Msun, period: 61.0808914 d, eccentricity: "0.0327546", periastron: "116.153091", mean_longitude: "183.889861"}
+    tolerance: "1e-10"
+    check: {verdicts: []}
 
   # An invented system of three light, well separated planets: a five-dimensional torus.
   three-planets:

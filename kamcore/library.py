@@ -1,5 +1,6 @@
 """`kamcore.find_torus`: the stages of the workflow, in one process and with no files."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from kamcore.memory import memory_limit
 from kamcore.running.reading import read_experiment
 from kamcore.solver.levels import levels
 from kamcore.sources.simulation import read_simulation
+from kamcore.sources.system_settings import MeasuredSettings
 from kamcore.stages.first_torus import continue_mu, estimate_g0
 from kamcore.stages.parameters import Parameters, extract_parameters, measure_parameters
 from kamcore.stages.refining import certify_frequency, refine
@@ -30,11 +32,20 @@ def find_torus(system: rebound.Simulation | Mapping[str, Any], tolerance: float 
         parameters = measure_parameters(read_simulation(system), "simulation", "keep")
     elif isinstance(system, Mapping):
         experiment = read_experiment({"system": dict(system), "tolerance": tolerance})
-        parameters = extract_parameters(experiment.system)
+        settings = experiment.system
+        if isinstance(settings, MeasuredSettings) and "plane" not in settings.model_fields_set:
+            settings = settings.model_copy(update={"plane": "keep"})
+        parameters = extract_parameters(settings)
     else:
         raise InputError(f"Give a rebound.Simulation or a dict, not a {type(system).__name__}.")
-    torus, _ = continue_mu(parameters, estimate_g0(parameters))
+    torus, route = continue_mu(parameters, estimate_g0(parameters))
     frequency = certify_frequency(torus)
     for target in levels(experiment.tolerance):
         torus, _ = refine(torus, frequency, target, memory=memory_limit())
+    if route.steered is False and torus.place:
+        warnings.warn(
+            "No smooth torus was found through the state. This is the nearest one that was: it "
+            f"passes {torus.place.distance:.0e} away.",
+            stacklevel=3,
+        )
     return torus

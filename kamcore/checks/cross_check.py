@@ -4,16 +4,17 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from kamcore.dynamics import nbody
-from kamcore.dynamics.plane import State
 from kamcore.models import Planets
+from kamcore.models.ellipses import State
 from kamcore.records import Record
-from kamcore.solver.steering import nearest
 from kamcore.tapes.in_floats import evaluate
+from kamcore.torus.rates import mean_rates
 from kamcore.torus.torus import Torus
 
 SAMPLES = 500
 SLOW_TURNS = 40  # of the slowest fast angle: 1200 years for Saturn
 MOST_TURNS = 2000  # of the fastest
+SHEAR = 1000  # radians, after which an error in the actions has told more than one in the angles
 ROUNDING = 1e-9  # what float64 leaves of the comparison
 
 
@@ -38,29 +39,34 @@ def compare_with_integration(torus: Torus, given: np.ndarray | None = None) -> C
     The point is the one nearest to the system's state, or any if it has none. `distance` is from
     that state, in the positions and momenta. `differences` holds each body's gap in position at
     each time. The check `holds` if, relative to the orbit's size, no gap exceeds what the
-    invariance error can build up: ten times error * duration.
+    invariance error can build up: ten times error * duration, and more as the mean motions drift.
     """
-    model, speeds = torus.model, abs(torus.frequency.floats)
-    fast = speeds[: model.count] if isinstance(model, Planets) else speeds
+    model = torus.model
+    fast = (
+        mean_rates(torus).mean_motions
+        if isinstance(model, Planets)
+        else abs(torus.frequency.floats)
+    )
     duration = 2 * np.pi * min(SLOW_TURNS / fast.min(), MOST_TURNS / fast.max())
     times = np.linspace(0, duration, SAMPLES)
     phase, longitude, distance = np.arange(1.0, torus.dimension + 1), 0.0, None
     if isinstance(model, Planets):
-        if given is not None:
-            state, last = model.from_cartesian(*given)
-            phase, longitude = nearest(torus, state)[0], float(last)
-            distance = float(
-                np.linalg.norm(np.array(torus.orbit(0, phase, longitude))[:, 0] - given)
-            )
+        if torus.place:
+            phase, (longitude,) = torus.from_own(torus.place.angles), torus.place.hidden
         x, y = torus.orbit(times, phase, longitude)
+        if torus.place and given is not None:
+            mirror = np.array([1, 1, np.linalg.det(torus.place.axes)])[: x.shape[-1]]
+            distance = float(np.linalg.norm(np.array([x[0], y[0]]) * mirror - given))
         integrated = nbody.at_times(State.from_canonical(model, x[0], y[0]), times).positions
-        differences = abs(integrated - x @ [1, 1j])
-        relative = differences.max(axis=0) / abs(integrated).max(axis=0)
+        differences = np.linalg.norm(integrated - x, axis=-1)
+        relative = differences.max(axis=0) / np.linalg.norm(integrated, axis=-1).max(axis=0)
     else:
         q, p = torus.orbit(times, phase)
         differences = abs(_integrate(torus, np.append(q[0], p[0]), times) - q)
         relative = differences.max(axis=0)
-    tolerance = max(ROUNDING, float(10 * torus.error * duration))
+    tolerance = max(
+        ROUNDING, float(10 * torus.error * duration * (1 + fast.max() * duration / SHEAR))
+    )
     return CrossCheck(
         integrator="rebound IAS15" if isinstance(model, Planets) else "scipy DOP853",
         distance=distance,

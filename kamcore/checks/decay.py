@@ -117,7 +117,10 @@ def _names(torus: Torus) -> tuple[list[str], list[str]]:
     if not isinstance(torus.model, Planets):
         return [f"q_{j}" for j in numbers], [f"q_{j} + i p_{j}" for j in numbers]
     planets = numbers[: torus.model.count]
-    return (
-        [f"l_{j}" for j in planets] + [f"ghat_{j}" for j in planets[:-1]],
-        [f"psi_{j} + i Lambda_{j}" for j in planets[:-1]] + [f"q_{j} + i p_{j}" for j in planets],
-    )
+    angles = [f"l_{j}" for j in planets] + [f"ghat_{j}" for j in planets[:-1]] + ["2 (ϖ_2 − Ω)"]
+    if torus.model.libration:
+        angles = [f"theta_{j}" for j in numbers]
+    pairs = [f"psi_{j} + i Lambda_{j}" for j in planets[:-1]] + [
+        f"q_{j} + i p_{j}" for j in planets
+    ]
+    return angles[: torus.dimension], [*pairs, "v + i Z"][: torus.dimension]

@@ -17,10 +17,11 @@ class Lines:
     rates: np.ndarray  # (2, n): the n_i and the g_i
     phases: np.ndarray  # (2, n): at t = 0
     amplitudes: np.ndarray  # (n,): the eccentricity that mode i gives to planet i
+    node: tuple[np.ndarray, np.ndarray] | None = None  # its rate and its phase, in space
 
     @property
     def omega(self) -> np.ndarray:
-        return _reduced(self.rates)
+        return self._reduced(self.rates, 0)
 
     @property
     def angles(self) -> np.ndarray:
@@ -29,7 +30,13 @@ class Lines:
         They vanish where all the lambda_i and varpi_i agree. The orbit through that point is its
         own mirror image, which makes the torus's Fourier coefficients real.
         """
-        return _reduced(self.phases) % (2 * np.pi)
+        return self._reduced(self.phases, 1)
+
+    def _reduced(self, angles: np.ndarray, part: int) -> np.ndarray:
+        """The model's lambda_i - varpi_i and varpi_i - varpi_{i+1}, and 2 (varpi_n - node)."""
+        longitudes, perihelia = angles
+        nodal = [2 * (perihelia[-1] - self.node[part])] if self.node else []
+        return np.concatenate([longitudes - perihelia, -np.diff(perihelia), nodal])
 
 
 def window(count: int) -> np.ndarray:
@@ -83,10 +90,9 @@ def analyse(orbit: Orbit, linear: np.ndarray, to_modes: np.ndarray) -> Lines:
         sizes[mode] = abs(amplitudes[mode] * np.linalg.inv(to_modes)[mode, mode])
         signals -= np.outer(amplitudes, wave)
     slopes, longitudes = trend(orbit.times, orbit.lags)
-    return Lines(np.array([orbit.rates + slopes, rates]), np.array([longitudes, phases]), sizes)
-
-
-def _reduced(angles: np.ndarray) -> np.ndarray:
-    """From (lambda, varpi) to the model's l_i = lambda_i - varpi_i and varpi_i - varpi_{i+1}."""
-    longitudes, perihelia = angles
-    return np.concatenate([longitudes - perihelia, -np.diff(perihelia)])
+    node = (
+        None if orbit.tilts is None else trend(orbit.times, np.unwrap(np.angle(orbit.tilts[:, 0])))
+    )
+    return Lines(
+        np.array([orbit.rates + slopes, rates]), np.array([longitudes, phases]), sizes, node
+    )

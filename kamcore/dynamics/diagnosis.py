@@ -3,57 +3,83 @@
 from collections.abc import Iterator, Sequence
 from itertools import combinations, combinations_with_replacement
 from math import gcd
+from typing import NamedTuple
 
 import numpy as np
 
 from kamcore.dynamics.analysis import mean_motions, trend
 from kamcore.dynamics.nbody import Orbit, integrate, time_step
-from kamcore.dynamics.plane import State, clearances
 from kamcore.errors import NoTorus
+from kamcore.models.ellipses import State, clearances
 
 LARGEST_TERM = 32  # of the period ratios p:q whose angles are tested
+MIXTURES = np.linspace(0, np.pi, 12, endpoint=False)
 NUDGE = 1e-12  # the relative change of the axes that tests for chaos
 REMEDY = "Other phases, eccentricities or masses (`planets`, `mass_factor`) may have a torus."
 
 
-def diagnose(state: State, orbit: Orbit, names: Sequence[str]) -> None:
-    """Raise NoTorus if the N-body orbit of the state is resonant, crossing or chaotic."""
-    check_resonance(orbit, names)  # first, because a resonance can protect crossing orbits
-    check_crossing(orbit, names)
-    check_drift(state, orbit, names)
+class Resonance(NamedTuple):
+    """The planets i < j, whose mean motions are as p to q."""
+
+    i: int
+    j: int
+    p: int
+    q: int
 
 
-def check_resonance(orbit: Orbit, names: Sequence[str]) -> None:
-    """Look for a librating angle p lambda_j - q lambda_i - k varpi_i - (p - q - k) varpi_j."""
+def diagnose(state: State, orbit: Orbit, names: Sequence[str]) -> Resonance | None:
+    """The resonance of an N-body orbit, if any. Raises NoTorus if it can have no torus."""
+    resonance = None if orbit.escaped else find_resonance(orbit)
+    if not resonance:  # which can protect crossing orbits
+        check_crossing(orbit, names, margin=orbit.escaped)
+    try:
+        check_drift(state, orbit, names)
+    except NoTorus:
+        if not resonance:
+            check_crossing(orbit, names)
+        raise
+    if resonance and len(names) > 2:
+        i, j, p, q = resonance
+        raise NoTorus(
+            f"{names[i]} and {names[j]} are in the {p}:{q} mean-motion resonance, and kamcore "
+            "finds resonant tori only for two planets. Choose those two with `bodies`.",
+            "resonance",
+        )
+    return resonance
+
+
+def find_resonance(orbit: Orbit) -> Resonance | None:
+    """Look for a librating angle p lambda_j - q lambda_i - k varpi_i - (p - q - k) varpi_j.
+
+    The perihelion in it may also be that of a mixture of the two eccentricities.
+    """
     if len(orbit.times) < 100:
-        return
-    perihelia = np.unwrap(np.angle(orbit.eccentricities), axis=0)
+        return None
+    orbit = orbit[:: len(orbit.times) // 100_000 + 1]
     for i, j, p, q in _near_ratios(mean_motions(orbit), orbit.masses):
         slow = (p * orbit.rates[j] - q * orbit.rates[i]) * orbit.times
         slow += p * orbit.lags[:, j] - q * orbit.lags[:, i]
-        angles = [slow - perihelia[:, [i, j]] @ [k, p - q - k] for k in range(p - q + 1)]
-        k = int(np.argmin(np.ptp(angles, axis=1)))
-        angle = angles[k]
+        mixed = orbit.eccentricities[:, [i, j]] @ [np.cos(MIXTURES), np.sin(MIXTURES)]
+        perihelia = np.unwrap(np.angle(mixed), axis=0).T
+        inner, outer = perihelia[[0, len(MIXTURES) // 2]]
+        combined = [
+            *(k * inner + (p - q - k) * outer for k in range(p - q + 1)),
+            *(p - q) * perihelia,
+        ]
+        angle = min((slow - each for each in combined), key=np.ptp)
         advance = abs(trend(orbit.times, angle)[0]) * orbit.duration
         if np.ptp(angle) < 2 * np.pi and advance < np.ptp(angle) / 4:  # not a slow circulation
-            terms = {f"lambda({names[j]})": p, f"lambda({names[i]})": q}
-            terms |= {f"varpi({names[i]})": k, f"varpi({names[j]})": p - q - k}
-            formula = " - ".join(f"{c} {s}" if c > 1 else s for s, c in terms.items() if c)
-            raise NoTorus(
-                f"{names[i]} and {names[j]} are in the {p}:{q} mean-motion resonance: the angle "
-                f"{formula} librates by {np.degrees(np.ptp(angle)) / 2:.0f} degrees to either "
-                f"side throughout {_orbits(orbit, -1, names)}. {REMEDY}",
-                "resonance",
-            )
+            return Resonance(i, j, p, q)
+    return None
 
 
-def check_crossing(orbit: Orbit, names: Sequence[str]) -> None:
+def check_crossing(orbit: Orbit, names: Sequence[str], margin: bool = True) -> None:
     """Look for two ellipses that meet or nearly, and for a planet that is lost.
 
     Past such a meeting the fixed step of the integration can no longer be trusted.
     """
     gaps = clearances(orbit.axes, orbit.eccentricities)
-    meetings = np.argwhere(gaps < np.cbrt((orbit.masses[:-1] + orbit.masses[1:]) / 3))
+    meetings = np.argwhere(gaps < margin * np.cbrt((orbit.masses[:-1] + orbit.masses[1:]) / 3))
     if len(meetings):
         sample, i = meetings[0]
         how = "cross" if gaps[sample, i] < 0 else "come within a Hill radius of crossing"
@@ -81,8 +107,8 @@ def check_drift(state: State, orbit: Orbit, names: Sequence[str]) -> None:
         return
     stride = round(orbit.times[1] / time_step(state))
     nudged = state.scaled(1 + NUDGE * np.eye(len(names))[-1])
-    twin = integrate(nudged, len(orbit.times) * stride, stride)
-    apart = abs(twin.lags - orbit.lags[: len(twin.times)]).max(axis=1) > 0.1
+    twin = integrate(nudged, len(orbit.times) * orbit.times[1], stride)
+    apart = abs(twin.lags[: len(orbit.times)] - orbit.lags[: len(twin.times)]).max(axis=1) > 0.1
     if apart.any():
         i = int(np.argmax(drift / rates))
         near = [f", near the {p}:{q} resonance" for *_, p, q in _near_ratios(rates, orbit.masses)]

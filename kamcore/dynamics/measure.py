@@ -1,70 +1,51 @@
 """From a system's state to the parameters of its torus."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
 
-from kamcore.dynamics.analysis import Lines, analyse, mean_motions, window
-from kamcore.dynamics.diagnosis import REMEDY, check_crossing, check_thickness, diagnose
-from kamcore.dynamics.measurement import Analysis, CanonicalState, Measurement
-from kamcore.dynamics.nbody import SHORT_RUN, Orbit, integrate, quiet_stride, time_step
-from kamcore.dynamics.plane import State, to_plane
-from kamcore.dynamics.secular import averaged_orbit, linear_modes
+from kamcore.dynamics import looks
+from kamcore.dynamics.analysis import mean_motions, window
+from kamcore.dynamics.diagnosis import check_thickness
+from kamcore.dynamics.looks import Look
+from kamcore.dynamics.measurement import CanonicalState, Measurement
+from kamcore.dynamics.nbody import Orbit, inner_period, integrate
+from kamcore.dynamics.plane import COPLANAR, to_invariable_plane
 from kamcore.errors import InputError, NoTorus
+from kamcore.models.ellipses import State
 from kamcore.sources.system import System
 
 log = logging.getLogger(__name__)
 
-BEATS = 16  # periods of the slowest difference of secular frequencies to integrate over
-FEWEST_BEATS = 6  # that the window can resolve
-LONG_RUN = 2_000_000  # steps: five seconds
-MOST_SECULAR_TURNS = 1000  # of the fastest secular mode in an averaged run: half a minute
+ADJUSTING = 12_000  # inner orbits of the runs by which the periods are first adjusted
 PERIOD_TOLERANCE = 1e-7  # relative, of the mean motions adjusted to a table's
-
-METHODS = {
-    "n-body": "frequency analysis of a planar N-body integration",
-    "averaged": "frequency analysis of the motion averaged over the mean longitudes, to first "
-    "order in the masses, because the secular periods are too long for an N-body integration",
-}
 
 
 def measure(system: System, plane: str = "rotate") -> Measurement:
-    """The model, the frequencies and the planar state of a system, or NoTorus with the reason."""
-    names, targets = system.names, system.mean_motions
-    state, tilts, axes = to_plane(system.masses, system.positions, system.velocities, plane)
-    assumptions = []
-    if tilts.max() > 1e-9 and plane == "keep":
-        raise InputError(
-            f"The orbits are inclined, by up to {tilts.max():.2g} degrees to the invariable plane, "
-            "and only coplanar systems can be solved as they are."
-        )
-    if tilts.max() > 1e-9:
-        verb = "rotated about its nodes into" if plane == "rotate" else "projected onto"
-        assumptions.append(
-            f"Each orbit, tilted by at most {tilts.max():.2g} degrees, is {verb} the invariable "
-            "plane (`plane`)."
-        )
+    """The model, the frequencies and the state of a system, or NoTorus with the reason."""
+    spatial = State(system.masses, system.positions, system.velocities)
+    state, axes, inclination = to_invariable_plane(spatial, plane)
     if not np.all(abs(state.ellipses().eccentricities) < 1):
         raise InputError("A planet is not bound to the star. Check the units of its velocity.")
-
-    given = state
-    if targets is not None:
-        log.info("Adjusting the orbits to the mean periods")
-        state, _ = adjust(state, targets, partial(integrate, steps=SHORT_RUN // 2), tries=8)
-    survey = integrate(state, 2 * SHORT_RUN)
-    diagnose(state, survey, names)
-    stride = quiet_stride(state, mean_motions(survey))
-    state, orbit, lines, method = _analyse(state, targets, stride, names)
-    if targets is not None:
-        mismatch = abs(lines.rates[0] / targets - 1).max()
-        if mismatch > 100 * PERIOD_TOLERANCE:
-            raise _unadjustable(given, mismatch, names)
-        assumptions.append(
-            f"The periods are means: the semi-major axes are adjusted until the measured mean "
-            f"motions equal them, to {mismatch:.0e} (`periods`)."
-        )
+    flattened = inclination if inclination > COPLANAR and not state.is_spatial else None
+    assumptions, warnings = [], []
+    if flattened:
+        verb = "rotated about its nodes into" if plane == "rotate" else "projected onto"
+        assumptions.append(f"Each orbit is {verb} the invariable plane (`plane`).")
+        warnings.append(_flattening(flattened, len(system.names)))
+    with about_the_copy(flattened, len(system.names)):
+        if system.mean_motions is None:
+            look = looks.look_at(state, looks.first_plan(state), system.names)
+        else:
+            state, look, remark = _with_mean_periods(state, system.mean_motions, system.names)
+            assumptions.append(remark)
+        if not look.resonance:
+            check_thickness(look.lines.amplitudes.tolist(), state.masses.max() / 100, system.names)
+        look = looks.resolved(state, look, system.names)
+    lines, orbit = look.lines, look.orbit
 
     exponent = round(np.log10(state.masses.max()))
     mu = float(f"1e{exponent}")
@@ -72,7 +53,7 @@ def measure(system: System, plane: str = "rotate") -> Measurement:
     momenta = window(len(orbit.times)) @ orbit.ellipses.state().angular_momenta(mu)
     apsides = np.unwrap(np.diff(np.angle(orbit.eccentricities)), axis=0)
     return Measurement(
-        names=list(names),
+        names=list(system.names),
         mu=f"1e{exponent}",
         masses=_decimals(state.masses / mu),
         omega=_decimals(lines.omega),
@@ -83,13 +64,65 @@ def measure(system: System, plane: str = "rotate") -> Measurement:
         apsides="librate" if np.any(np.ptp(apsides, axis=0) < 2 * np.pi) else "circulate",
         state=CanonicalState(x=x.tolist(), y=y.tolist()),
         axes=axes.tolist(),
-        analysis=Analysis(
-            method=method,
-            description=METHODS[method],
-            duration=orbit.duration,
-            angles=lines.angles.tolist(),
-        ),
+        inclined=state.is_spatial,
+        flattened=flattened,
+        analysis=look.analysis,
         assumptions=assumptions,
+        warnings=warnings,
+    )
+
+
+@contextmanager
+def about_the_copy(flattened: float | None, count: int) -> Iterator[None]:
+    """Let a diagnosis say that it is of a flattened copy, whose planes were so far apart."""
+    try:
+        yield
+    except NoTorus as failure:
+        if not flattened:
+            raise
+        message = f"{failure} This is said of a flattened copy. {_flattening(flattened, count)}"
+        raise NoTorus(message, failure.kind) from None
+
+
+def _flattening(degrees: float, count: int) -> str:
+    remedy = "`plane: keep` leaves them" if count == 2 else "`plane: keep` leaves two planets'"
+    return f"The orbits' planes were {degrees:.3g}° apart, and were made one. {remedy} as they are."
+
+
+def _with_mean_periods(
+    given: State, targets: np.ndarray, names: tuple[str, ...]
+) -> tuple[State, Look, str]:
+    """The state whose mean motions are the targets, its orbit, and what that assumes."""
+    log.info("Adjusting the orbits to the mean periods")
+    short = partial(integrate, duration=ADJUSTING * inner_period(given))
+    state, _ = adjust(given, targets, short, tries=8)
+    plan = looks.first_plan(state)
+    state, orbit = adjust(state, targets, plan.run, tries=3)
+    look = looks.look_at(state, plan, names, orbit)
+    mismatch = abs(look.lines.rates[0] / targets - 1).max()
+    if mismatch < 100 * PERIOD_TOLERANCE or look.resonance:  # which ties the periods together
+        return (
+            state,
+            look,
+            (
+                "The periods are means: the semi-major axes are adjusted until the measured mean "
+                f"motions equal them, to {mismatch:.0e} (`periods`)."
+            ),
+        )
+    # The mean periods jump across a resonance, so look for one on the orbit as it was given.
+    missed = f"No orbit with the given mean periods was found: the nearest is {mismatch:.0e} off."
+    try:
+        look = looks.look_at(given, looks.first_plan(given), names)
+    except NoTorus as cause:
+        raise NoTorus(
+            f"{missed} With those periods as osculating ones: {cause}", cause.kind
+        ) from None
+    if not look.resonance:
+        raise NoTorus(f"{missed} Try `periods: osculating`.", "unresolved")
+    return (
+        given,
+        look,
+        f"{missed} They are taken as osculating, which is a resonant orbit (`periods`).",
     )
 
 
@@ -117,54 +150,6 @@ def adjust(
         step = np.clip(np.linalg.solve(jacobian, -miss), -limit, limit)
         state = state.scaled(np.exp(step))
     return min(trials, key=lambda trial: abs(trial[0]).max())[1:] if trials else (state, orbit)
-
-
-def _analyse(
-    state: State, targets: np.ndarray | None, stride: int, names: tuple[str, ...]
-) -> tuple[State, Orbit, Lines, str]:
-    """Follow the orbit over enough secular periods, by N-body integration if that can reach."""
-    linear, to_modes = linear_modes(state.ellipses())
-    beat = _beat(linear)
-    for _ in range(3):
-        steps = BEATS * beat / time_step(state)
-        method = "n-body" if steps < 2 * LONG_RUN else "averaged"
-        if method == "n-body":
-            run = partial(integrate, steps=min(max(int(steps), SHORT_RUN), LONG_RUN), stride=stride)
-        elif BEATS * beat * abs(linear).max() < 2 * np.pi * MOST_SECULAR_TURNS:
-            run = partial(averaged_orbit, duration=BEATS * beat)
-        else:
-            break
-        log.info("Measuring the frequencies (%s) over %.1e time units", method, BEATS * beat)
-        state, orbit = (state, run(state)) if targets is None else adjust(state, targets, run, 3)
-        if method == "n-body":
-            diagnose(state, orbit, names)
-        else:
-            check_crossing(orbit, names)
-        lines = analyse(orbit, linear, to_modes)
-        check_thickness(lines.amplitudes.tolist(), state.masses.max() / 100, names)
-        beat = _beat(lines.rates[1])
-        if orbit.duration > FEWEST_BEATS * beat:
-            return state, orbit, lines, method
-    raise NoTorus(
-        f"The secular frequencies could not be told apart: two of them beat once in {beat:.1e} "
-        f"time units, too slowly for the integration. {REMEDY}",
-        "unresolved",
-    )
-
-
-def _unadjustable(given: State, mismatch: float, names: tuple[str, ...]) -> NoTorus:
-    """The mean periods jump across a resonance, so look for one on the orbit as it was given."""
-    message = f"No orbit with the given mean periods was found: the nearest is {mismatch:.0e} off."
-    try:
-        diagnose(given, integrate(given, 2 * SHORT_RUN), names)
-    except NoTorus as cause:
-        return NoTorus(f"{message} With those periods as osculating ones: {cause}", cause.kind)
-    return NoTorus(f"{message} Try `periods: osculating`.", "unresolved")
-
-
-def _beat(frequencies: np.ndarray) -> float:
-    """The longest period of a difference of two frequencies."""
-    return 2 * np.pi / np.diff(np.sort(frequencies)).min()
 
 
 def _decimals(values: Iterable[float]) -> list[str]:

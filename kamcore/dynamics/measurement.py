@@ -26,6 +26,7 @@ class Analysis(Record):
     description: str
     duration: float
     angles: list[float]  # of the state on the torus
+    resonance: tuple[int, int] | None = None  # p and q, if an angle librates
 
 
 class Measurement(Record):
@@ -41,6 +42,9 @@ class Measurement(Record):
     apsides: Literal["librate", "circulate"]
     state: CanonicalState
     axes: list[Vector]  # those of the state, in the source's frame
+    inclined: bool = False  # whether the problem is that in space
+    flattened: float | None = None  # the degrees between planes that were made one
     analysis: Analysis
     assumptions: list[str]
+    warnings: list[str]
     names: list[str]

@@ -1,16 +1,16 @@
-"""Planar N-body integration, with rebound."""
+"""N-body integration, with rebound."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import permutations
 
 import numpy as np
 import rebound
 
-from kamcore.dynamics.plane import Ellipses, State
+from kamcore.models.ellipses import Ellipses, State
 
 STEPS_PER_PASSAGE = 7 + 2**0.5  # irrational, so that the samples do not beat with the inner orbit
 STRIDES = range(16, 28)  # steps between samples: few enough orbits to count the turns
-SHORT_RUN = 200_000  # steps: half a second
+BATCH = 4096  # samples, after which a run is given up if a planet has left
 
 
 @dataclass(frozen=True)
@@ -27,24 +27,25 @@ class Orbit:
     lags: np.ndarray
     axes: np.ndarray
     eccentricities: np.ndarray
+    tilts: np.ndarray | None = None
     escaped: bool = False  # whether it ends because a planet is no longer bound
 
     def __getitem__(self, part: slice) -> "Orbit":
-        series = self.lags[part], self.axes[part], self.eccentricities[part]
-        return Orbit(self.masses, self.times[part], self.rates, *series)
+        names = "times", "lags", "axes", "eccentricities", *["tilts"] * (self.tilts is not None)
+        return replace(self, **{name: getattr(self, name)[part] for name in names})
 
     @property
     def duration(self) -> float:
         return self.times[-1] - self.times[0]
 
     @property
-    def initial(self) -> Ellipses:
-        return Ellipses(self.masses, self.axes[0], self.lags[0], self.eccentricities[0])
-
-    @property
     def ellipses(self) -> Ellipses:
         longitudes = np.outer(self.times, self.rates) + self.lags
-        return Ellipses(self.masses, self.axes, longitudes, self.eccentricities)
+        return Ellipses(self.masses, self.axes, longitudes, self.eccentricities, self.tilts)
+
+
+def inner_period(state: State) -> float:
+    return 2 * np.pi / state.ellipses().mean_motions[0]
 
 
 def time_step(state: State) -> float:
@@ -55,16 +56,26 @@ def time_step(state: State) -> float:
     return 2 * np.pi / fastest / STEPS_PER_PASSAGE
 
 
-def integrate(state: State, steps: int, stride: int = STRIDES[-1]) -> Orbit:
-    """The orbit over about that many steps, or until a planet is no longer bound."""
-    counts = np.arange(0, steps, stride)
-    ellipses = at_steps(state, counts).ellipses()
+def integrate(state: State, duration: float, stride: int = STRIDES[0]) -> Orbit:
+    """The orbit for about that long, or until a planet is no longer bound."""
+    interval = stride * time_step(state)
+    ellipses = _sample(state, stride * np.arange(max(2, round(duration / interval)))).ellipses()
     bound = np.logical_and.accumulate(np.all(abs(ellipses.eccentricities) < 1, axis=1))
-    times = counts[bound] * time_step(state)
-    rates = state.ellipses().mean_motions
-    lags = np.unwrap(ellipses.longitudes[bound] - np.outer(times, rates), axis=0)
-    axes, eccentricities = ellipses.axes[bound], ellipses.eccentricities[bound]
-    return Orbit(state.masses, times, rates, lags, axes, eccentricities, not bound[-1])
+    times, rates = interval * np.arange(len(bound)), state.ellipses().mean_motions
+    lags = np.unwrap(np.nan_to_num(ellipses.longitudes) - np.outer(times, rates), axis=0)
+    elements = ellipses.axes, ellipses.eccentricities, ellipses.tilts
+    return Orbit(state.masses, times, rates, lags, *elements, not bound[-1])[: bound.sum()]
+
+
+def stroboscope(state: State, period: float, count: int) -> tuple[State, np.ndarray]:
+    """The states at the steps nearest to the multiples of a period, and how early each is.
+
+    A step that divided the period would be in resonance with the orbit.
+    """
+    step, times = time_step(state), period * np.arange(count)
+    counts = np.rint(times / step).astype(int)
+    states = _sample(state, counts)
+    return states, (times - step * counts)[: len(states.positions)]
 
 
 def quiet_stride(state: State, mean_motions: np.ndarray) -> int:
@@ -81,19 +92,6 @@ def quiet_stride(state: State, mean_motions: np.ndarray) -> int:
     return min(STRIDES, key=risk)
 
 
-def at_steps(state: State, counts: np.ndarray) -> State:
-    """The states after the given rising numbers of steps of the symplectic SABA(10, 6, 4)."""
-    simulation = _simulation(state, "saba")
-    simulation.integrator.safe_mode = 0
-    simulation.dt = time_step(state)
-    samples = np.empty((len(counts), simulation.N, 6))
-    for sample, steps in zip(samples, np.diff(counts, prepend=0).tolist(), strict=True):
-        simulation.steps(steps)
-        simulation.synchronize()
-        simulation.serialize_particle_data(xyzvxvyvz=sample)
-    return _heliocentric(state.masses, samples)
-
-
 def at_times(state: State, times: np.ndarray) -> State:
     """The states at the given rising times, to rounding error, by the adaptive IAS15."""
     simulation = _simulation(state, "ias15")
@@ -101,7 +99,22 @@ def at_times(state: State, times: np.ndarray) -> State:
     for sample, time in zip(samples, times, strict=True):
         simulation.integrate(time)
         simulation.serialize_particle_data(xyzvxvyvz=sample)
-    return _heliocentric(state.masses, samples)
+    return _heliocentric(state, samples)
+
+
+def _sample(state: State, counts: np.ndarray) -> State:
+    """The states after so many steps of the symplectic SABA(10, 6, 4); fewer if a planet leaves."""
+    simulation = _simulation(state, "saba")
+    simulation.integrator.safe_mode = 0
+    simulation.dt = time_step(state)
+    samples = np.empty((len(counts), simulation.N, 6))
+    for i, steps in enumerate(np.diff(counts, prepend=0).tolist()):
+        simulation.steps(steps)
+        simulation.synchronize()
+        simulation.serialize_particle_data(xyzvxvyvz=samples[i])
+        if i % BATCH == 0 and not all(orbit.e < 1 for orbit in simulation.orbits()):
+            break
+    return _heliocentric(state, samples[: i + 1])
 
 
 def _simulation(state: State, integrator: str) -> rebound.Simulation:
@@ -109,11 +122,12 @@ def _simulation(state: State, integrator: str) -> rebound.Simulation:
     simulation.integrator = integrator
     simulation.add(m=1)
     for mass, x, v in zip(state.masses, state.positions, state.velocities, strict=True):
-        simulation.add(m=mass, x=x.real, y=x.imag, vx=v.real, vy=v.imag)
+        vectors = zip(("x", "y", "z"), x, strict=False), zip(("vx", "vy", "vz"), v, strict=False)
+        simulation.add(m=mass, **dict(vectors[0]), **dict(vectors[1]))
     simulation.move_to_com()
     return simulation
 
 
-def _heliocentric(masses: np.ndarray, samples: np.ndarray) -> State:
-    relative = samples[:, 1:] - samples[:, :1]
-    return State(masses, relative[..., :2] @ [1, 1j], relative[..., 3:5] @ [1, 1j])
+def _heliocentric(like: State, samples: np.ndarray) -> State:
+    relative, axes = samples[:, 1:] - samples[:, :1], like.positions.shape[-1]
+    return State(like.masses, relative[..., :axes], relative[..., 3 : 3 + axes])

@@ -1,48 +1,30 @@
 """The motion averaged over the mean longitudes, for secular periods beyond an N-body run.
 
 Each pair of planets acts as two rings (Gauss's method). This is of first order in the masses,
-and exact in the eccentricities and in the ratio of the axes.
+and exact in the eccentricities, the inclinations and the ratio of the axes.
 """
 
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import linear_sum_assignment
 
-from kamcore.dynamics.analysis import mean_motions, window
-from kamcore.dynamics.nbody import SHORT_RUN, Orbit, integrate
-from kamcore.dynamics.plane import Ellipses, State, clearances, ellipse
+from kamcore.arithmetic.compiling import compiled, helper
+from kamcore.dynamics.analysis import mean_motions, trend, window
+from kamcore.dynamics.nbody import Orbit
+from kamcore.models.ellipses import Ellipses, clearances
 
-RING = np.linspace(0, 2 * np.pi, 48, endpoint=False)  # the quadrature's eccentric longitudes
-TOLERANCE = {"rtol": 1e-10, "atol": 1e-12}
+RING = 64  # points of the quadrature
+TOLERANCE = {"rtol": 1e-9, "atol": 1e-11}
 
 
-def averaged_rates(start: Ellipses, eccentricities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean rates of e exp(i varpi), and of the mean longitudes less the Keplerian ones.
-
-    Gauss's equations for a force f on an ellipse with h = r x v and beta = sqrt(1 - e^2):
-
-        de/dt = -i (f h + v (r x f)) / GM,
-        dlambda/dt - n = -2 (r . f) / (n a^2) + (e x de/dt) / (1 + beta).
-    """
-    a, n = start.axes[:, None], start.mean_motions[:, None]
-    points, tangents = ellipse(eccentricities[:, None], RING)
-    weights = abs(points) / len(RING)  # dM = (r / a) dE
-    r, v = a * points, a * n * tangents / abs(points)
-    force = np.zeros_like(r)
-    for inner, outer in combinations(range(len(r)), 2):
-        # A Jacobi ellipse already feels the inner masses as if they were at its focus.
-        tide = _attraction(r[outer] - r[inner][:, None]) - _attraction(r[outer])
-        force[inner] += start.masses[outer] * tide @ weights[outer]
-        force[outer] -= start.masses[inner] * weights[inner] @ tide
-    moment = r.conj() * force
-    turning = -1j * (force * (r.conj() * v).imag + v * moment.imag) / (n**2 * a**3)
-    change = (weights * turning).sum(axis=1)
-    roundness = np.sqrt(1 - abs(eccentricities) ** 2)
-    lag = (weights * -2 * moment.real / (n * a**2)).sum(axis=1)
-    return change, lag + (eccentricities.conj() * change).imag / (1 + roundness)
+def averaged_rates(start: Ellipses) -> np.ndarray:
+    """The mean rates (3, n) of the eccentricities, of the tilts, and of the mean longitudes less
+    the Keplerian ones."""
+    return _rates(_elements(start, start.longitudes).ravel(), start.masses, start.axes).reshape(
+        3, -1
+    )
 
 
 def linear_modes(start: Ellipses) -> tuple[np.ndarray, np.ndarray]:
@@ -51,7 +33,10 @@ def linear_modes(start: Ellipses) -> tuple[np.ndarray, np.ndarray]:
     Mode i is the one that has most of its angular momentum deficit in planet i.
     """
     small = 1e-4
-    columns = [averaged_rates(start, e + 0j)[0].imag for e in small * np.eye(len(start.masses))]
+    columns = [
+        averaged_rates(replace(start, eccentricities=e, tilts=None))[0].imag
+        for e in small * np.eye(len(start.masses))
+    ]
     root_L = np.sqrt(start.masses * start.mean_motions) * start.axes
     frequencies, vectors = np.linalg.eigh(root_L[:, None] * np.transpose(columns) / small / root_L)
     order = linear_sum_assignment(vectors**2, maximize=True)[1]
@@ -59,31 +44,148 @@ def linear_modes(start: Ellipses) -> tuple[np.ndarray, np.ndarray]:
     return frequencies[order], vectors.T * root_L
 
 
-def averaged_orbit(state: State, duration: float) -> Orbit:
-    """The averaged orbit of a state, with the mean axes and motions of a short N-body run."""
-    exact = integrate(state, SHORT_RUN)
-    start = replace(state.ellipses(), axes=window(len(exact.times)) @ exact.axes)
-    missing = mean_motions(exact) - mean_motions(_integrate(start, exact.duration))
+def mean_ellipses(survey: Orbit) -> Ellipses:
+    """The ellipses whose averaged orbit follows a short N-body run."""
+    axes = window(len(survey.times)) @ survey.axes
+    observed = _starts(survey)
+    start = _ellipses(survey, axes, observed)
+    # The straight lines that give those elements miss the curve of the secular motion.
+    return _ellipses(survey, axes, 2 * observed - _starts(_integrate(start, survey.duration)))
+
+
+def _starts(orbit: Orbit) -> np.ndarray:
+    """The elements at t = 0, on their straight lines through the whole orbit."""
+    return np.array(
+        [trend(orbit.times, values)[1] for values in _elements(orbit.ellipses, orbit.lags)]
+    )
+
+
+def _ellipses(like: Orbit, axes: np.ndarray, elements: np.ndarray) -> Ellipses:
+    """With these elements, but inclined so that the plane of reference is their invariable one."""
+    eccentricities, tilts, longitudes = elements
+    flat = Ellipses(like.masses, axes, longitudes.real, eccentricities)
+    if like.tilts is None:
+        return flat
+    inner, outer = flat.masses * flat.mean_motions * axes**2 * np.sqrt(1 - abs(eccentricities) ** 2)
+    apart = (tilts[0] - tilts[1]) / (
+        1 + tilts[0] * tilts[1].conjugate()
+    )  # tan(I / 2), and the node
+    first = np.angle(inner + outer * np.exp(2j * np.arctan(abs(apart))))
+    halves = np.array([first / 2, first / 2 - np.arctan(abs(apart))])
+    return replace(flat, tilts=np.tan(halves) * apart / abs(apart))
+
+
+def averaged_orbit(survey: Orbit, duration: float) -> Orbit:
+    """The averaged orbit that goes on from a short N-body run, with that run's mean motions."""
+    start = mean_ellipses(survey)
+    missing = mean_motions(survey) - mean_motions(_integrate(start, survey.duration))
     return replace(_integrate(start, duration), rates=start.mean_motions + missing)
+
+
+def disagreement(survey: Orbit) -> float:
+    """The share of the run's drift in the eccentricities that averaging does not account for."""
+    start = mean_ellipses(survey)
+    averaged = _integrate(start, survey.duration)
+    drifts = [trend(orbit.times, orbit.eccentricities)[0] for orbit in (survey, averaged)]
+    linear, to_modes = linear_modes(start)
+    scale = np.maximum(abs(to_modes @ drifts[1]), abs(linear * (to_modes @ start.eccentricities)))
+    return float(np.max(abs(to_modes @ (drifts[0] - drifts[1])) / scale))
+
+
+def _elements(ellipses: Ellipses, lags: np.ndarray) -> np.ndarray:
+    tilts = 0 * lags if ellipses.tilts is None else ellipses.tilts
+    return np.array([ellipses.eccentricities, tilts, lags], complex)
 
 
 def _integrate(start: Ellipses, duration: float) -> Orbit:
     def field(_: float, values: np.ndarray) -> np.ndarray:
-        return np.concatenate(averaged_rates(start, np.split(values, 2)[0]))
+        return _rates(values, start.masses, start.axes)
 
     def crossing(_: float, values: np.ndarray) -> float:
-        return clearances(start.axes, np.split(values, 2)[0]).min()
+        return clearances(start.axes, values[: len(start.axes)]).min()
 
     crossing.terminal = True  # type: ignore[attr-defined]
-    initial = np.concatenate([start.eccentricities, start.longitudes])
+    initial = _elements(start, start.longitudes).ravel()
     solution = solve_ivp(
         field, (0, duration), initial, "DOP853", dense_output=True, events=crossing, **TOLERANCE
     )
-    times = np.linspace(0, solution.t[-1], max(4096, 8 * len(solution.t)))
-    eccentricities, lags = np.split(solution.sol(times).T, 2, axis=1)
-    axes = np.broadcast_to(start.axes, lags.shape)
-    return Orbit(start.masses, times, start.mean_motions, lags.real, axes, eccentricities)
+    times = np.linspace(0, solution.t[-1], max(2048, 8 * len(solution.t)))
+    eccentricities, tilts, lags = np.split(solution.sol(times).T, 3, axis=1)
+    elements = np.broadcast_to(start.axes, lags.shape), eccentricities
+    return Orbit(
+        start.masses,
+        times,
+        start.mean_motions,
+        lags.real,
+        *elements,
+        None if start.tilts is None else tilts,
+    )
 
 
-def _attraction(separation: np.ndarray) -> np.ndarray:
-    return separation / abs(separation) ** 3
+@compiled
+def _rates(values: np.ndarray, masses: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Gauss's equations for a force f + w on an ellipse, in its plane and across it. With
+    h = r x v, beta = sqrt(1 - e^2), and the tilt t that keeps the origin of the longitudes:
+
+        dt/dt = w r (1 + |t|^2) / (2 h),               spin = w Im(r conj(t)) / h,
+        de/dt = -i (f h + v (r x f)) / GM + i spin e,
+        dlambda/dt - n = -2 (r . f) / (n a^2) + (e x de/dt) / (1 + beta) + beta spin.
+    """
+    n = len(masses)
+    e, tilts, gm = values[:n], values[n : 2 * n], 1 + np.cumsum(masses)
+    r, v = np.empty((n, RING), np.complex128), np.empty((n, RING), np.complex128)
+    points, weights = np.empty((n, 3, RING)), np.empty((n, RING))
+    beta = np.sqrt(1 - np.abs(e) ** 2)
+    for i in range(n):
+        flattening = 1j * e[i] / (1 + beta[i])
+        for k in range(RING):
+            circle = np.exp(2j * np.pi * k / RING)
+            anomaly = e[i].conjugate() * circle
+            weights[i, k] = (1 - anomaly.real) / RING  # dM = (r / a) dE
+            r[i, k] = axes[i] * (circle - e[i] - flattening * anomaly.imag)
+            speed = np.sqrt(gm[i] / axes[i]) / (1 - anomaly.real)
+            v[i, k] = speed * (1j * circle - flattening * anomaly.real)
+            height = 2 * (r[i, k] * tilts[i].conjugate()).imag / (1 + abs(tilts[i]) ** 2)
+            level = r[i, k] - 1j * tilts[i] * height
+            points[i, 0, k], points[i, 1, k], points[i, 2, k] = level.real, level.imag, height
+    forces = _forces(points, weights, masses)
+    rates = np.zeros(3 * n, np.complex128)
+    for i in range(n):
+        t, h, lag = tilts[i], np.sqrt(gm[i] * axes[i]) * beta[i], 0.0
+        for k in range(RING):
+            level, up = complex(forces[i, 0, k], forces[i, 1, k]), forces[i, 2, k]
+            w = ((1 - abs(t) ** 2) * up - 2 * (level * t.conjugate()).imag) / (1 + abs(t) ** 2)
+            f = level + 1j * t * (up + w)
+            moment, spin = r[i, k].conjugate() * f, w * (r[i, k] * t.conjugate()).imag / h
+            turning = -1j * (f * h + v[i, k] * moment.imag) / gm[i] + 1j * spin * e[i]
+            rates[i] += weights[i, k] * turning
+            rates[n + i] += weights[i, k] * w * r[i, k] * (1 + abs(t) ** 2) / (2 * h)
+            lag += weights[i, k] * beta[i] * (spin - 2 * moment.real / h)
+        rates[2 * n + i] = lag + (e[i].conjugate() * rates[i]).imag / (1 + beta[i])
+    return rates
+
+
+@helper
+def _forces(points: np.ndarray, weights: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """The pull (n, 3, RING) of the other rings on each point of each ring."""
+    forces, tides = np.zeros_like(points), np.empty((3, RING))
+    for outer in range(len(masses)):
+        far = points[outer]
+        # A Jacobi ellipse already feels the inner masses as if they were at its focus.
+        focal = far * (far * far).sum(axis=0) ** -1.5
+        for inner in range(outer):
+            for k in range(RING):
+                near = points[inner, :, k]
+                for j in range(RING):
+                    x, y, z = far[0, j] - near[0], far[1, j] - near[1], far[2, j] - near[2]
+                    square = x * x + y * y + z * z
+                    cube = 1 / (square * np.sqrt(square))
+                    tides[0, j], tides[1, j] = x * cube - focal[0, j], y * cube - focal[1, j]
+                    tides[2, j] = z * cube - focal[2, j]
+                for axis in range(3):
+                    total = 0.0
+                    for j in range(RING):
+                        total += weights[outer, j] * tides[axis, j]
+                        forces[outer, axis, j] -= masses[inner] * weights[inner, k] * tides[axis, j]
+                    forces[inner, axis, k] += masses[outer] * total
+    return forces

@@ -4,8 +4,9 @@ from fractions import Fraction
 from typing import Any
 
 from kamcore.models.custom import Custom
+from kamcore.models.inclined import InclinedPair
 from kamcore.models.model import Model
-from kamcore.models.planets import Planets
+from kamcore.models.planets import Libration, Planets
 from kamcore.tapes.tape import Tape
 
 
@@ -15,4 +16,6 @@ def from_json(data: dict[str, Any]) -> Model:
     if data["model"] == "custom":
         return Custom(mu, Tape.from_json(data["tape"]))
     masses = tuple(map(Fraction, data["masses"]))
-    return Planets(mu, masses, Fraction(data["total_angular_momentum"]))
+    libration = Libration.from_json(data) if "winding" in data else None
+    kind = InclinedPair if data.get("inclined") else Planets
+    return kind(mu, masses, Fraction(data["total_angular_momentum"]), libration)

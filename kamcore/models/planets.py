@@ -9,11 +9,12 @@ eccentricity. With mean longitudes lambda_i, perihelia varpi_i and Gamma_i = L_i
 A state is (psi, q, Lambda, p). The longitude lambda_n is conjugate to the total angular momentum.
 """
 
+import operator
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,12 +24,36 @@ from kamcore.tapes.in_floats import evaluate
 from kamcore.tapes.tape import Tape, gradient, kepler, trace
 
 
+class Libration(NamedTuple):
+    """How the chart's angles lie on a torus that Delaunay's angles do not describe, as inside a
+    resonance. There psi = k theta_1 + (0 or pi) + an odd series."""
+
+    winding: tuple[tuple[int, ...], ...]  # a row for each position
+    opposed: tuple[bool, ...]  # the angles that are counted from pi, which keeps the series odd
+
+    def to_json(self) -> dict[str, Any]:
+        return {"winding": list(map(list, self.winding)), "opposed": list(self.opposed)}
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> "Libration":
+        rows = (tuple(map(operator.index, row)) for row in data["winding"])
+        return cls(tuple(rows), tuple(map(bool, data["opposed"])))
+
+
 @dataclass(frozen=True)
 class Planets(Model):
     """Planets of masses mu * masses, inner first, around a star of mass 1, with G = 1."""
 
     masses: tuple[Fraction, ...]
     total_angular_momentum: Fraction
+    libration: Libration | None = None
+
+    def __post_init__(self) -> None:
+        if self.libration:
+            angles = self.delaunay_winding.any(axis=1)
+            shapes = self.winding.shape == 2 * angles.shape and self.origins.shape == angles.shape
+            if not shapes or any(self.winding.any(axis=1) != angles) or self.origins[~angles].any():
+                raise InputError("The angles of the chart must wind, and nothing else may.")
 
     @property
     def count(self) -> int:
@@ -44,6 +69,20 @@ class Planets(Model):
 
     @property
     def winding(self) -> np.ndarray:
+        return np.array(self.libration.winding) if self.libration else self.delaunay_winding
+
+    @property
+    def is_delaunay(self) -> bool:
+        """Whether the angles of its tori are the paper's."""
+        return not self.libration and self.dimension == 2 * self.count - 1
+
+    @property
+    def origins(self) -> np.ndarray:
+        """What each position is counted from."""
+        return np.pi * np.array(self.libration.opposed if self.libration else [0] * self.dimension)
+
+    @property
+    def delaunay_winding(self) -> np.ndarray:
         psi = np.eye(self.count, 2 * self.count - 1, dtype=int) - self.phi_winding  # l_i - phi_i
         return np.vstack([psi[:-1], np.zeros_like(psi)])
 
@@ -79,15 +118,23 @@ class Planets(Model):
         L, Gamma = self._actions(q, p, total)
         x, y = np.empty((2, n, 2), dtype=object)
         for i, mass in enumerate(self.masses):
-            turn = _rotation(q[i]) if i < n - 1 else np.eye(2, dtype=int)
+            turn = self._turn(q, i) if i < n - 1 else np.eye(2, dtype=int)
             regular = turn @ np.array([p[n - 1 + i], q[n - 1 + i]])
             position, momentum = _ellipse(mass, L[i], Gamma[i], regular)
             x[i], y[i] = turn @ position, turn @ momentum
         return x, y
 
+    def _turn(self, q: np.ndarray, i: int) -> np.ndarray:
+        """The rotation by the angle that q[i] stands for."""
+        return -_rotation(q[i]) if self.origins[i] else _rotation(q[i])
+
+    def _in_plane(self, q: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """The traced vectors x_1..x_n, y_1..y_n, in the frame that turns with lambda_n."""
+        return np.vstack(self._cartesian(q, p, self.total_angular_momentum))
+
     def products(self, q: np.ndarray, p: np.ndarray) -> np.ndarray:
         """The traced scalar products of the vectors x_1..x_n, y_1..y_n."""
-        vectors = np.vstack(self._cartesian(q, p, self.total_angular_momentum))
+        vectors = self._in_plane(q, p)
         return vectors @ vectors.T
 
     def flat_torus(self, omega: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -117,8 +164,7 @@ class Planets(Model):
     @cached_property
     def _cartesian_tape(self) -> Tape:
         def inertial(z: np.ndarray) -> np.ndarray:
-            q, p = np.split(z[:-1], 2)
-            return np.array(self._cartesian(q, p, self.total_angular_momentum)) @ _rotation(z[-1]).T
+            return self._in_plane(*np.split(z[:-1], 2)) @ _rotation(z[-1]).T
 
         return trace(inertial, 2 * self.dimension + 1)
 
@@ -145,7 +191,8 @@ class Planets(Model):
         regular = (
             eccentricity.conj() * np.exp(1j * last) * np.sqrt(2 * mass * root_a / (1 + roundness))
         )
-        parts = (longitudes - last)[..., :-1], regular.imag, (mass * root_a)[..., :-1], regular.real
+        psi = (longitudes - last)[..., :-1] - self.origins[: self.count - 1]
+        parts = psi, regular.imag, (mass * root_a)[..., :-1], regular.real
         return np.moveaxis(np.concatenate(parts, axis=-1), -1, 0), last[..., 0]
 
     def to_delaunay(self, state: np.ndarray) -> np.ndarray:
@@ -153,6 +200,7 @@ class Planets(Model):
         n = self.count
         q, p = np.split(state, 2)
         L, Gamma = self._actions(q, p, float(self.total_angular_momentum))
+        q = (q.T + self.origins).T
         phi = np.arctan2(q[n - 1 :], p[n - 1 :])
         anomalies = [q[: n - 1] + phi[:-1], phi[-1:]]
         return np.concatenate([*anomalies, np.diff(phi, axis=0), L, (L - Gamma).cumsum(0)[:-1]])
@@ -163,7 +211,7 @@ class Planets(Model):
             "mu": decimal(self.mu),
             "masses": [decimal(mass) for mass in self.masses],
             "total_angular_momentum": decimal(self.total_angular_momentum),
-        }
+        } | (self.libration.to_json() if self.libration else {})
 
 
 def _rotation(angle: Any) -> np.ndarray:

@@ -18,7 +18,14 @@ def subject(summary: Summary) -> str:
     if summary.model != "planets":
         return f"The torus of {getattr(summary, 'function', 'a Hamiltonian')}"
     *others, last = summary.names
-    return f"The torus of {', '.join(others)} and {last}"
+    planets, found = f"{', '.join(others)} and {last}", summary.found
+    if found and found.resonance:
+        planets += f", in the {found.resonance.ratio} resonance"
+    if found and found.misses_state:
+        return (
+            f"The nearest torus found, {found.distance_from_state:.0e} from the state, of {planets}"
+        )
+    return f"The torus of {planets}"
 
 
 def planet_table(found: Findings) -> tuple[list[str], list[list[str]]]:
@@ -43,6 +50,11 @@ def facts(summary: Summary) -> list[Fact]:
     rows = [("Separation", f"{span(*found.separation_au, 4)} au")]
     if found.inclined:
         rows.append(("Mutual inclination", f"{span(*found.mutual_inclination_degrees)}°"))
+    if found.node_arcsec_per_year:
+        rows.append(("Line of nodes", f"{rounded(found.node_arcsec_per_year, 4)} ″/yr"))
+    for each in found.resonance.angles if found.resonance else []:
+        swing = f"{each.centre_degrees:.0f}° ± {rounded(each.amplitude_degrees, 3)}°"
+        rows.append(("Librates", f"{each.angle}: {swing}, in {_duration(each.period_years, 4)}"))
     rows.append(("Secular period", _duration(found.secular_period_years, 4)))
     if found.solar_mass_assumed:
         rows.append(("Star", "taken to have the Sun's mass"))

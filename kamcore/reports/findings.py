@@ -1,15 +1,13 @@
 """The motion on a planetary torus in an astronomer's units, and a plot of its eccentricities."""
 
-from itertools import combinations
-from typing import NamedTuple
-
 import numpy as np
 
 from kamcore.reports.drawing import BODY_COLOURS, Plate, panels, short
-from kamcore.reports.summary import Findings, Orbit
+from kamcore.reports.summary import Findings, Libration, Orbit, Resonance
 from kamcore.sources.units import GAUSS
 from kamcore.stages.parameters import Parameters
 from kamcore.torus.motion import setting
+from kamcore.torus.rates import mean_rates
 from kamcore.torus.torus import Torus
 
 YEAR = 365.25  # days
@@ -17,32 +15,8 @@ ARCSECONDS = 180 * 3600 / np.pi  # in a radian
 SAMPLES = 3000
 
 
-class Rates(NamedTuple):
-    """By planet, inner first, in radians per unit of the model's time."""
-
-    mean_motions: np.ndarray  # of the mean longitudes
-    pericentres: np.ndarray  # equal where the apsides librate
-    secular: np.ndarray  # the frequencies g_i of the free eccentricities
-
-
-def mean_rates(torus: Torus) -> Rates:
-    """All that the reports know of what a torus's angles mean."""
-    model = setting(torus)[0]
-    n, omega = model.count, torus.frequency.floats
-    torus = torus.truncated(1e-10)  # a mean feels a dropped mode only to second order
-    secular = np.cumsum([torus.precession, *omega[n : 2 * n - 1][::-1]])[::-1]
-    outer = omega[n - 1] + secular[-1]
-    mean_motions = outer + np.append(model.winding[: n - 1] @ omega, 0)
-    # A pericentre follows the strongest slow line of p + i q ~ e exp(i (lambda_n - varpi)).
-    lines = outer - torus.modes @ torus.omega.floats
-    slow = abs(lines) <= 2 * abs(secular).max()
-    strongest = abs(torus.floats[n - 1 : 2 * n - 1, slow]).argmax(axis=1)
-    return Rates(mean_motions, lines[slow][strongest], secular)
-
-
 def findings(torus: Torus, parameters: Parameters) -> Findings:
     rates, bounds, unit = mean_rates(torus), torus.bounds, _years(parameters)
-    slowest_beat = min(abs(g - h) for g, h in combinations(rates.secular, 2))
     return Findings(
         planets=[
             Orbit(
@@ -56,7 +30,10 @@ def findings(torus: Torus, parameters: Parameters) -> Findings:
         ],
         separation_au=bounds.separation.tolist(),
         mutual_inclination_degrees=np.degrees(bounds.mutual_inclination).tolist(),
-        secular_period_years=2 * np.pi / slowest_beat * unit,
+        secular_period_years=2 * np.pi / rates.slowest * unit,
+        node_arcsec_per_year=rates.node and rates.node * ARCSECONDS / unit,
+        resonance=_resonance(torus, unit),
+        distance_from_state=torus.place and torus.place.distance,
         solar_mass_assumed=parameters.time_unit_days is None,
     )
 
@@ -83,6 +60,21 @@ def eccentricities(torus: Torus, parameters: Parameters, found: Findings) -> Pla
         "The eccentricities over one secular period, read from the torus with no integration. "
         "The dotted lines are their least and greatest values on the whole torus.",
     )
+
+
+def _resonance(torus: Torus, years: float) -> Resonance | None:
+    if not (found := torus.resonance):
+        return None
+    angles = [
+        Libration(
+            angle=angle.formula,
+            centre_degrees=np.degrees(angle.centre),
+            amplitude_degrees=np.degrees(angle.amplitude),
+            period_years=angle.period / setting(torus)[1].units.time * years,
+        )
+        for angle in found.angles
+    ]
+    return Resonance(ratio=str(found), angles=angles)
 
 
 def _years(parameters: Parameters) -> float:

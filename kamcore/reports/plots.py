@@ -73,7 +73,7 @@ def convergence(levels: list[Level]) -> Plate:
         "convergence",
         figure,
         "The largest invariance error on the grid at each step of each level of precision, with "
-        "the level's target dotted. A step that only widens the grid does not lower the error.",
+        "the level's target dotted.",
     )
 
 

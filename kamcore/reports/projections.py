@@ -23,7 +23,7 @@ SHADE = "The darker a spot, the more time the motion spends there."
 def projections(torus: Torus, names: list[str]) -> Iterator[Plate]:
     """Delaunay and Cartesian projections for planets, and (q_j, p_j) for any other model."""
     d, model = torus.dimension, torus.model
-    states = Sample(d, POINTS).torus(torus.truncated(FLOOR))[0]
+    states = Sample(d, POINTS).states(torus.truncated(FLOOR))
     if isinstance(model, Planets):
         names = [short(name) for name in names]
         yield _delaunay(model, states, names)
@@ -43,6 +43,8 @@ def _delaunay(model: Planets, states: np.ndarray, names: list[str]) -> Plate:
     for j, axes in enumerate(row):
         if j < n:
             angle, action, title = f"mean anomaly l_{j + 1}", f"L_{j + 1}", names[j]
+        elif j == 2 * n - 1:
+            angle, action, title = "2 (ϖ_2 − Ω)", "(G_1 + G_2 − C) / 2", "Mutual inclination"
         else:
             angle, action = f"angle between perihelia ghat_{j - n + 1}", f"Ghat_{j - n + 1}"
             title = " and ".join(names[j - n : j - n + 2])
@@ -65,7 +67,7 @@ def _cartesian(model: Planets, states: np.ndarray, names: list[str]) -> Plate:
     for axes, points, (title, letter, unit) in zip(row, vectors, labels, strict=True):
         reach = 1.04 * abs(points).max()
         for planet, colour in zip(points.transpose(1, 2, 0), BODY_COLOURS, strict=False):
-            x, y = np.hstack([planet, -planet])
+            x, y = np.hstack([planet, -planet])[:2]  # in space, seen along the total momentum
             _density(axes, x, y, [[-reach, reach]] * 2, colour)
         axes.set(title=title, aspect="equal")
         axes.set(xlabel=symbol(f"{letter}_1 ({unit})"), ylabel=symbol(f"{letter}_2 ({unit})"))

@@ -5,10 +5,11 @@ from math import floor, log10
 from kamcore.models import Planets
 from kamcore.models.model import decimal
 from kamcore.reports.comparison import compare
-from kamcore.reports.findings import findings, mean_rates
+from kamcore.reports.findings import findings
 from kamcore.reports.run import Run
 from kamcore.reports.summary import ProofRun, Summary
 from kamcore.torus.means import mean_angular_momenta
+from kamcore.torus.rates import mean_rates
 from kamcore.torus.torus import Torus
 
 MOST_PLACES = 80

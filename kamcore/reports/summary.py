@@ -9,6 +9,7 @@ from pydantic import ConfigDict
 from kamcore.records import Record
 
 Range = tuple[float, float]  # the least and the greatest value
+ASIDE = 1e-6  # the distance from the state beyond which the headline gives it
 ERROR_ROW = "Invariance error"
 
 
@@ -22,6 +23,18 @@ class Orbit(Record):
     e: Range
 
 
+class Libration(Record):
+    angle: str
+    centre_degrees: float
+    amplitude_degrees: float  # to either side
+    period_years: float  # of its strongest oscillation
+
+
+class Resonance(Record):
+    ratio: str  # as in 3:2
+    angles: list[Libration]
+
+
 class Findings(Record):
     """The motion on a planetary torus, in an astronomer's units. Years are Julian."""
 
@@ -30,6 +43,13 @@ class Findings(Record):
     mutual_inclination_degrees: Range
     secular_period_years: float
     solar_mass_assumed: bool  # for want of the star's mass, which sets the unit of time
+    node_arcsec_per_year: float | None = None  # in the invariable plane
+    resonance: Resonance | None = None
+    distance_from_state: float | None = None  # in the model's variables
+
+    @property
+    def misses_state(self) -> bool:
+        return (self.distance_from_state or 0) > ASIDE
 
     @property
     def inclined(self) -> bool:

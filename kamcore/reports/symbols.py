@@ -23,10 +23,21 @@ _LETTERS = {
     "Lambda": "Λ",
     "lambda": "λ",
     "omega": "ω",
+    "theta": "θ",
 }
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_SPELLINGS = {"″": "arcsec", "°": " deg", "−": "-", "×": "x", "μ": "mu", "ω": "omega"}
+_SPELLINGS = {
+    "″": "arcsec",
+    "°": " deg",
+    "−": "-",
+    "×": "x",
+    "μ": "mu",
+    "ω": "omega",
+    "λ": "lambda",
+    "ϖ": "varpi",
+    "±": "+-",
+}
 
 
 def symbol(text: str) -> str:

@@ -71,7 +71,7 @@ def follow(
         try:
             iterate = Newton(rough).converge(_predict(recent, mu, rough))
             if mu == model.mu and target < rough:
-                torus = spectrum.adapted(iterate.torus, target)
+                torus = spectrum.adapted(iterate.torus, target, growth=1.3)
                 iterate = Newton(target).converge(Iterate(torus, iterate.translation))
         except NoTorus as failure:
             failures, step = failures + 1, (mu / model.mu - done) / 3

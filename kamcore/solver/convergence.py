@@ -5,23 +5,25 @@ digits a step however small the error already is.
 """
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import prod
 
 import numpy as np
 
 from kamcore import parallel
 from kamcore.errors import NoTorus
-from kamcore.solver.decisions import Action, Progress, Step
+from kamcore.memory import memory_limit
+from kamcore.solver.cohomology import NOISE
+from kamcore.solver.decisions import Progress, Step
 from kamcore.solver.merging import add_series
 from kamcore.solver.newton import (
     INVARIANT,
-    NOISE,
     Linearization,
     Translation,
     float_residual,
 )
 from kamcore.solver.residual import residual_memory, residual_values
+from kamcore.solver.steering import aim, located
 from kamcore.torus import spectrum
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.grid import Grid
@@ -31,7 +33,8 @@ log = logging.getLogger(__name__)
 
 BASE_MEMORY = 400_000_000  # bytes of the interpreter and its libraries
 FILLED = 0.3  # the share of its box that a refined torus fills, at most
-FLOAT_MEMORY = 1.5e9  # bytes; a float64 torus that needs more is out of reach at any precision
+REFRAMING = 1e-6  # of the fastest frequency: the error at which a spectrum shows its shape
+CLOSE = 10  # a steered torus's distance from the state, over its relative error
 
 
 @dataclass(frozen=True)
@@ -51,15 +54,15 @@ class Iterate:
 class Newton:
     """The iteration towards an error of `target`, in float64 or with a residual in `limbs` limbs.
 
-    With `free_frequency` the torus keeps its actions and the frequency gives way. An `anchor` is
-    the solution, to float64 and in the iterates' frame: its linearization serves for every step.
+    A `steered` torus is taken through the state of its place, and its frequency gives way. It may
+    start from a rough guess. An `anchor` is the solution, to float64 and in the iterates' frame:
+    its linearization serves for every step.
     """
 
     target: float
     limbs: int | None = None
-    memory: float = FLOAT_MEMORY
-    free_frequency: bool = False
-    least_divisor: float = 0  # modes with smaller divisors are left uncorrected
+    memory: float = field(default_factory=memory_limit)
+    steered: bool = False
     anchor: Torus | None = None
     _frozen: Linearization | None = None
 
@@ -70,66 +73,83 @@ class Newton:
             iterate = self.step(iterate)
         return iterate
 
-    def step(self, iterate: Iterate, shift: np.ndarray | None = None) -> Iterate:
-        """Measure the error, then stop, widen the grid or correct the torus.
-
-        A `shift` moves the torus along its normals, and its frequency with it.
-        """
-        torus = iterate.torus
+    def step(self, iterate: Iterate) -> Iterate:
+        """Measure the error, then stop, widen the grid or correct the torus."""
+        torus, history = iterate.torus, iterate.history
         self._require_memory(torus)
         if self.limbs:
             error = residual_values(torus, torus.grid, self.limbs)
         else:
             error = float_residual(torus, iterate.translation)
         torus = replace(torus, error=parallel.largest(error))
-        iterate = replace(iterate, torus=torus)
+        if not np.isfinite(torus.error):
+            raise _failure(torus, history)
+        torus = located(torus) if self.steered else torus
         log.log(
-            logging.INFO if self.limbs else logging.DEBUG,
+            logging.INFO if self.limbs or self.steered else logging.DEBUG,
             "step %d: error %.1e on %s, aiming at %.0e",
-            *(len(iterate.history), torus.error, " x ".join(map(str, torus.grid)), self.target),
+            *(len(history), torus.error, " x ".join(map(str, torus.grid)), self.target),
         )
-        action, lost = self._decide(iterate, error) if shift is None else ("correct", np.empty(0))
-        entry = Step(error=torus.error, grid=torus.grid, action=action)
-        iterate = replace(iterate, history=(*iterate.history, entry))
-        if action == "widen":
-            self._frozen = None
-            return replace(iterate, torus=spectrum.widened(torus, self.target, lost))
-        return self._correct(iterate, error, shift) if action == "correct" else iterate
 
-    def _decide(self, iterate: Iterate, error: np.ndarray) -> tuple[Action, np.ndarray]:
-        """The next action, and the part of the error that is put down to each axis of the grid."""
-        progress = Progress(iterate.torus, iterate.history, self.target, bool(self.limbs))
-        # The error does not show whether the means are right, so these take one step at least.
-        if progress.has_converged and (iterate.history or not len(iterate.translation.means)):
-            return "stop", np.empty(0)
-        if not progress.has_diverged:
-            if (lost := progress.lost_to_grid(error)) is not None:
-                return "widen", lost
-            if not progress.is_stuck:
-                return "correct", np.empty(0)
-        raise _failure(iterate.torus, iterate.history, self.free_frequency)
+        if self._has_converged(torus, iterate):
+            step = Step(error=torus.error, grid=torus.grid, action="stop")
+            return Iterate(torus, iterate.translation, (*history, step))
+        progress = Progress(
+            torus.error, history, self.target, torus.speed, self.steered, bool(self.limbs)
+        )
+        if progress.has_diverged or progress.is_stuck:
+            raise _failure(torus, history)
+        return self._correct(replace(iterate, torus=torus), error, progress)
 
-    def _correct(self, iterate: Iterate, error: np.ndarray, shift: np.ndarray | None) -> Iterate:
+    def _has_converged(self, torus: Torus, iterate: Iterate) -> bool:
+        if torus.error > self.target:
+            return False
+        # The error shows neither the means nor the distance from a state.
+        settled = [step.error <= self.target for step in iterate.history]
+        if self.steered and torus.place:
+            return (torus.place.distance or 0) < CLOSE * self.target / torus.speed or sum(
+                settled
+            ) > 1
+        return bool(iterate.history) or not len(iterate.translation.means)
+
+    def _correct(self, iterate: Iterate, error: np.ndarray, progress: Progress) -> Iterate:
         torus, translation = iterate.torus, iterate.translation
-        if shift is None and self.free_frequency:
-            shift = np.zeros(torus.dimension)
-        floor = self.target / max(1e4, prod(torus.grid) / 30)  # so many modes add up to little
+        admission, peak_to_mean = progress.admission(torus), _peak_to_mean(error)
         try:
             linearization = self._linearize(torus, translation)
-            correction = linearization.correction(error, floor, shift, self.least_divisor)
+            correction = linearization.correction(
+                error, admission, aim(torus) if self.steered else None
+            )
             del linearization
         except np.linalg.LinAlgError:
             raise NoTorus("The torsion of the torus is singular.", "degenerate") from None
         size = parallel.largest(correction.series)
         if not size < 10 * parallel.largest(torus.coefficients[0]):
-            raise _failure(torus, iterate.history, self.free_frequency)
-        floor = max(floor / torus.speed / (10 + max(torus.grid) / 10), NOISE * size)
+            raise _failure(torus, iterate.history)
+        floor = max(admission.floor / torus.speed / (10 + max(torus.grid) / 10), NOISE * size)
         torus = add_series(torus, correction.series, floor, self.limbs)
         if correction.omega.any():
             omega = torus.frequency.floats + torus.frame.T @ correction.omega
             torus = replace(torus, frequency=Frequency.from_floats(omega))
-        multiples = translation.multiples + correction.multiples
-        return Iterate(torus, replace(translation, multiples=multiples), iterate.history)
+        lost = np.maximum(peak_to_mean * correction.lost, spectrum.truncated(torus))
+        log.debug("%s: a correction of %.0e; the faces lose %s", torus, size, lost)
+        wider = progress.wider_target(lost.max())
+        action = "widen" if wider else "correct"
+        step = Step(error=torus.error, grid=torus.grid, action=action, bands=admission.bands)
+        return Iterate(
+            self._widened(torus, wider, lost) if wider else torus,
+            replace(translation, multiples=translation.multiples + correction.multiples),
+            (*iterate.history, step),
+        )
+
+    def _widened(self, torus: Torus, target: float, lost: np.ndarray) -> Torus:
+        """A guess knew nothing of the small divisors, so its frame may have to change too."""
+        known = max(lost.max(), torus.error / 100)
+        if self.steered and known < REFRAMING * torus.speed:
+            frame = spectrum.best_frame(torus, known / torus.speed / 30)
+            if abs(frame @ integer_inverse(torus.frame)).sum() > torus.dimension:
+                return spectrum.adapted(replace(torus, error=known / 10), target, 1.5)
+        return spectrum.widened(torus, target, lost)
 
     def _linearize(self, torus: Torus, translation: Translation) -> Linearization:
         if not self.limbs:
@@ -153,9 +173,9 @@ class Newton:
             )
 
 
-def converge(torus: Torus, target: float, free_frequency: bool = False) -> Torus:
+def converge(torus: Torus, target: float) -> Torus:
     """The invariant torus near a first guess, in float64."""
-    return Newton(target, free_frequency=free_frequency).converge(Iterate(torus)).torus
+    return Newton(target).converge(Iterate(torus)).torus
 
 
 def step_memory(torus: Torus, limbs: int | None) -> int:
@@ -171,13 +191,19 @@ def step_memory(torus: Torus, limbs: int | None) -> int:
     return BASE_MEMORY + frame + int(1.3 * one_torus) + working
 
 
-def _failure(torus: Torus, history: tuple[Step, ...], free_frequency: bool) -> NoTorus:
+def _peak_to_mean(error: np.ndarray) -> float:
+    """The ratio of its largest value to its root mean square, on a sample of the points."""
+    sample = error[..., :: error.shape[-1] // 9973 + 1]
+    return float(abs(sample).max() / (np.sqrt(np.mean(sample**2, axis=-1)).max() or np.inf))
+
+
+def _failure(torus: Torus, history: tuple[Step, ...]) -> NoTorus:
     """Name the resonance that weighs most: a large coefficient whose frequencies nearly cancel."""
     best = min([np.inf, torus.error, *(entry.error for entry in history)])  # skips NaN
     if best == np.inf:
         return NoTorus("The first guess of the torus meets a singularity of the Hamiltonian.")
     message = f"Newton's method did not converge: its error stayed at or above {best:.1e}."
-    if free_frequency:  # it has diverged with the torus, and its divisors mean nothing
+    if torus.place:  # its frequency has diverged with it, and the divisors mean nothing
         return NoTorus(message)
     modes, omega = torus.modes @ integer_inverse(torus.frame).T, torus.frequency.floats
     divisors = abs(modes @ omega) + 1e-100

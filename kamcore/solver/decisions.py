@@ -1,28 +1,27 @@
-"""When Newton's method stops, widens its grid, or gives up."""
+"""When Newton's method takes in smaller divisors, widens its grid, or gives up."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from math import prod
 from typing import Literal
 
 import numpy as np
 
 from kamcore.records import Record
-from kamcore.torus import spectrum
-from kamcore.torus.grid import Grid
+from kamcore.solver.bands import BANDS, Admission
 from kamcore.torus.torus import Torus
 
-Action = Literal["stop", "widen", "correct"]
-
-MAX_STEPS = 40
-MAX_WIDENINGS = 8
-SMALL = 1e-5  # of the fastest frequency: an error so small that only the grid can be at fault
+MAX_STEPS = 30
+SMALL = 1e-5  # of the fastest frequency: an error so small that the next step may still mend it
 FIRST_HUMP, HUMP = 1e4, 100  # by which an error may grow: beside small divisors, early steps lose
-LEAST_GAIN = 3  # of a step that has not stalled
-UNDER_WAY = 10  # the gain after which a float64 spectrum is good enough to size a grid
-ALIASED = 1e-3  # the share of a first error that may lie in the guard bands
-AT_FACE = 0.05  # the share of a stalled error that puts the blame on a guard band
-OUT_OF_REACH = 10  # times the target: an error of truncation that no correction can mend
-SOON = 300  # the gain that one more step may bring, before which a doomed grid is widened
+PATIENCE = 4  # steps that must together halve the error
+GAIN, REFINING_GAIN = 1e3, 1e6  # that a step is expected to bring, if the grid allows it
+FIRST_BANDS = 6  # the divisors that are safe with any first guess: down to 1/32
+BANDS_PER_STEP = 5
+UNSTAGED = 20  # bands, beyond which few modes are left to wait
+FAINT = 1 / 200  # of the target
+FINEST_FAINT = 1e-18  # of the fastest frequency: a finer torus is meant for a proof
+WOBBLE = 1e-4  # radians that a dropped error may add to a correction
+CAUTION = 30  # a divisor that is this many times the error need not wait
 
 
 class Step(Record):
@@ -30,71 +29,71 @@ class Step(Record):
 
     error: float
     grid: tuple[int, ...]
-    action: Action
+    action: Literal["stop", "widen", "correct"]  # "widen" corrects too
+    bands: int = BANDS  # of divisors that it solved for
+
+
+def harmless(torus: Torus) -> float:
+    """The error that may be dropped from a slow mode. The components of such a mode nearly cancel
+    in its correction, so what is dropped from one of them is divided twice by the frequency."""
+    return WOBBLE * float(abs(torus.frequency.floats).min()) ** 2 / torus.speed
 
 
 @dataclass(frozen=True)
 class Progress:
-    """A torus whose error has just been measured, and the steps that led to it."""
+    """An error that has just been measured, and the steps that led to it."""
 
-    torus: Torus
+    error: float
     history: tuple[Step, ...]
     target: float
-    refining: bool  # from a torus that has already converged in float64
+    speed: float
+    rough: bool  # whether it started from a guess that knew nothing of the small divisors
+    refining: bool  # whether it started from a torus that had converged in float64
 
-    @cached_property
-    def errors(self) -> list[float]:
-        """Those that the corrections so far started from."""
-        return [s.error for s in self.history if s.action == "correct" and s.error > self.target]
+    def admission(self, torus: Torus) -> Admission:
+        """A faint near-resonant mode is left alone where only the error counts. Its correction
+        would be it over its divisor squared, and would need a far wider grid than all the rest."""
+        floor = self.target / max(1e4, prod(torus.grid) / 30)  # so many modes add up to little
+        lenient = (self.rough or self.refining) and self.target > FINEST_FAINT * self.speed
+        faint = FAINT * self.target * lenient
+        return Admission(
+            self.target, self.bands, *(min(x, harmless(torus)) for x in (floor, faint))
+        )
 
     @property
-    def has_converged(self) -> bool:
-        return self.torus.error <= self.target
+    def bands(self) -> int:
+        """How many to solve for. The error in the large divisors, squared, shows up in the small
+        ones, which would magnify it; so these wait until it has been corrected."""
+        if not self.rough:
+            return BANDS
+        due = self.history[-1].bands + BANDS_PER_STEP if self.history else FIRST_BANDS
+        return int(min(BANDS, max(due, np.log2(self.speed / (CAUTION * self.error)))))
 
     @property
     def has_diverged(self) -> bool:
-        hump = FIRST_HUMP if len(self.errors) == 1 else HUMP
-        ceiling = max(SMALL * self.torus.speed, hump * max(self.errors[:1], default=np.inf))
-        return not self.torus.error < ceiling or len(self.history) >= MAX_STEPS
-
-    @property
-    def has_stalled(self) -> bool:
-        return self._just_corrected and self.torus.error > self.errors[-1] / LEAST_GAIN
+        errors = [step.error for step in self.history if step.error > self.target]
+        hump = FIRST_HUMP if len(errors) == 1 else HUMP
+        ceiling = max(SMALL * self.speed, hump * max(errors[:1], default=np.inf))
+        return not self.error < ceiling or len(self.history) >= MAX_STEPS
 
     @property
     def is_stuck(self) -> bool:
-        """Whether the last three corrections together have not halved the error."""
-        return self.has_stalled and self.torus.error > min(self.errors[:-2], default=np.inf) / 2
+        """Whether the last steps have not halved the error. Divisors that wait may hold it up."""
+        errors = [
+            step.error
+            for step in self.history
+            if step.bands >= min(UNSTAGED, self.bands) and step.error > self.target
+        ]
+        recent = min(self.error, *errors[1 - PATIENCE :], np.inf)
+        return len(errors) >= PATIENCE and recent > min(errors[: 1 - PATIENCE]) / 2
 
-    def lost_to_grid(self, error: np.ndarray) -> np.ndarray | None:
-        """The error that each axis causes, if the grid should grow before the next correction."""
-        if sum(step.action == "widen" for step in self.history) >= MAX_WIDENINGS:
+    def wider_target(self, lost: float) -> float | None:
+        """The error to size the grid for, if what it loses would hold back the next step."""
+        gain = REFINING_GAIN if self.refining else GAIN
+        if lost < max(self.target / 3, self.error / gain):
             return None
-        if not self.errors and not self.refining:
-            return self._aliased(error)
-        return self._truncated(error) if self._just_corrected and self._is_under_way else None
-
-    def _aliased(self, error: np.ndarray) -> np.ndarray | None:
-        """Aliases that land on small divisors wreck a step, so resolve a first guess's error."""
-        lost = self.torus.error * spectrum.unresolved(Grid(self.torus.grid), *error)
-        return lost if lost.max() > max(self.target, ALIASED * self.torus.error) else None
-
-    def _truncated(self, error: np.ndarray) -> np.ndarray | None:
-        torus = self.torus
-        lost = spectrum.truncated(torus)
-        if self.has_stalled:  # a near-resonance at a face makes the steps unstable
-            shares = spectrum.unresolved(Grid(torus.grid), *error)
-            lost = np.maximum(lost, torus.error * shares * (shares > AT_FACE))
-        doomed = self.has_stalled or lost.max() > OUT_OF_REACH * self.target
-        if lost.max() > torus.error / (SOON if doomed else LEAST_GAIN):
-            return lost * max(1, torus.error / lost.max())
-        return None
-
-    @property
-    def _just_corrected(self) -> bool:
-        return bool(self.errors) and self.history[-1].action == "correct"
-
-    @property
-    def _is_under_way(self) -> bool:
-        gained = max(SMALL * self.torus.speed, self.errors[0] / UNDER_WAY)
-        return self.refining or self.torus.error < gained
+        return (
+            max(self.target, lost / gain / 10)
+            if self.rough and lost > 300 * gain * self.target
+            else self.target
+        )

@@ -1,96 +1,186 @@
-"""A first guess of a torus, from states on it (Figueras and Haro 2025, footnote in section 3.1)."""
+"""Fit a quasi-periodic series, and its frequencies, to evenly spaced samples.
 
-from collections.abc import Callable
-from dataclasses import replace
+The mode m of a series in several angles turns by m . steps from one sample to the next. So in any
+dimension the fit is one of lines in a single spectrum, whose transforms are non-uniform FFTs.
+"""
 
+from dataclasses import dataclass, replace
+
+import finufft
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
-from kamcore.models import Model
-from kamcore.torus import spectrum
-from kamcore.torus.frequency import Frequency
-from kamcore.torus.grid import Grid
-from kamcore.torus.torus import Torus
+from kamcore.torus.spectrum import reduced_frame
 
-BOX = 2**21  # modes among which a fit chooses
-BATCH = 150  # modes fitted at a time
-ROUNDS = 30
-FLOOR = 1e-10  # smaller coefficients are left to Newton's method
+ROUNDS = 40
+PER_ROUND = 30  # a round takes in the lines down to the strongest one left over this
+APART = 1.2  # in bins of 2 pi / samples: nearer lines cannot be told apart
+OVERLAP = 12  # bins, beyond which the window leaves two lines as good as orthogonal
+RIDGE = 1e-4  # keeps a chain of close lines from cancelling one another
+FALL = 0.3  # that is expected of a coefficient from one mode to its neighbour
+UNEXPECTED = 1e4  # the most by which a new coefficient may exceed what its neighbours suggest
+MOST_CANDIDATES = 3_000_000
+CROWDED = 0.25  # lines per bin, beyond which new ones are mostly misnamed
+
+
+@dataclass(frozen=True)
+class Series:
+    """Sample j, counted from the middle one, is sum_m c_m exp(i j m . steps)."""
+
+    modes: np.ndarray  # (M, angles)
+    coefficients: np.ndarray  # (signals, M), complex
+    steps: np.ndarray
+    stretch: float = 0  # the relative change of the interval that makes the samples fit
+    misfit: float = np.inf  # the root mean square of what is left, in the worst signal
+
+
+def window(count: int) -> np.ndarray:
+    weights = np.sin(np.pi * (np.arange(count) + 0.5) / count) ** 4
+    return weights / weights.sum()
+
+
+def wrapped(angles: np.ndarray) -> np.ndarray:
+    return (angles + np.pi) % (2 * np.pi) - np.pi
 
 
 def fit_series(
-    theta: np.ndarray, values: np.ndarray, decay: float = 0.97
-) -> tuple[np.ndarray, np.ndarray]:
-    """Fit sum c_m exp(i m . theta) to values (k, N) at theta (N, d): modes (M, d), real c (k, M).
+    signals: np.ndarray,
+    steps: np.ndarray,
+    floor: float,
+    winding: np.ndarray | None = None,
+    changes: np.ndarray | None = None,
+) -> Series:
+    """Fit signals (k, N) by windowed least squares, on a support that grows down to `floor`.
 
-    Each round finds the strongest modes of what is left, from the transform of the samples put
-    into the nearest cells of a grid, and takes them out by least squares (matching pursuit).
-    Of modes that the samples cannot tell apart the lowest is the likeliest, so each index
-    discounts a mode by `decay`.
+    The given steps must be right to a fraction of a bin, and are improved. If the imaginary part
+    of a signal is an angle less j winding . steps, that follows them. `changes` are the signals'
+    rates per interval, and let the fit find that the interval was slightly off.
     """
-    d = theta.shape[1]
-    grid = Grid((min(96, int(BOX ** (1 / d))),) * d)
-    cells = tuple(np.rint(theta.T * grid.shape[0] / (2 * np.pi)).astype(int) % grid.shape[0])
-    candidates = np.stack(np.broadcast_arrays(*grid.modes), axis=-1).reshape(-1, d)
-    prior = decay ** abs(candidates).sum(axis=1)
-    series = np.zeros((len(values), grid.size))
-    rest = values.copy("C")
+    (k, count), angles = signals.shape, len(steps)
+    index, weights = np.arange(count) - count // 2, window(count)
+    winding = np.zeros((k, angles)) if winding is None else winding
+    stretching = [] if changes is None else [changes]
+
+    def rest_of(series: Series) -> np.ndarray:
+        drift = 1j * (winding @ (series.steps - steps))[:, None] - series.stretch * sum(stretching)
+        return signals - _values(series, count) - index * drift
+
+    def retuned(series: Series) -> Series:
+        """A step of Gauss and Newton's method for the steps and the stretch."""
+        pairs = zip(series.modes.T, winding.T[..., None], strict=True)
+        slopes = [1j * (_values(series, count, m) + turns) for m, turns in pairs]
+        columns = np.array([*slopes, *map(np.negative, stretching)]) * index * np.sqrt(weights)
+        columns = columns.view(float).reshape(len(columns), -1)
+        rest = (rest_of(series) * np.sqrt(weights)).view(float).ravel()
+        moves = np.linalg.lstsq(columns @ columns.T, columns @ rest, rcond=1e-13)[0]
+        stretch = series.stretch + moves[angles:].sum()
+        return replace(series, steps=series.steps + moves[:angles], stretch=stretch)
+
+    modes = np.vstack([np.zeros(angles, int), *np.eye(angles, dtype=int)])
+    series = _corrected(Series(modes, np.zeros((k, len(modes)), complex), steps), signals * weights)
+    rest, misfits = rest_of(series), [np.inf] * 3
     for _ in range(ROUNDS):
-        binned = np.zeros((len(values), *grid.shape), complex)
-        for box, row in zip(binned, rest, strict=True):
-            np.add.at(box, cells, row)
-        strength = abs(np.fft.fftn(binned, axes=range(1, d + 1)).real).max(axis=0).ravel() * prior
-        noise = np.linalg.norm(rest, axis=1).max()  # of a sum over the samples
-        if strength.max() < max(FLOOR * len(theta), 4 * noise):
+        series = retuned(_corrected(_grown(series, rest * weights, floor), rest * weights))
+        rest = rest_of(series)
+        misfits.append(float(np.sqrt(abs(rest) ** 2 @ weights).max()))
+        if misfits[-1] < 10 * floor or not misfits[-1] < 0.7 * misfits[-4]:
             break
-        best = np.argpartition(strength, -min(BATCH, grid.size))[-BATCH:]
-        best = best[strength[best] > 0.2 * strength.max()]
-        waves = np.exp(1j * candidates[best] @ theta.T)
-        flat = waves.view(float)  # real and imaginary parts are separate equations
-        found = np.linalg.lstsq(flat @ flat.T, flat @ rest.view(float).T, rcond=1e-3)[0].T
-        series[:, best] += found
-        rest -= found @ waves
-    used = series.any(axis=0)
-    return candidates[used], series[:, used]
+    return replace(series, misfit=misfits[-1])
 
 
-def fit_samples(model: Model, omega: Frequency, theta: np.ndarray, states: np.ndarray) -> Torus:
-    """The torus nearest to states (2d, N) at scattered angles (N, d)."""
-    modes, coefficients = fit_series(theta, _periodic_part(model, theta, states))
-    # A few of the weakest modes are wrongly named, and would make the grid much larger.
-    sizes = abs(coefficients).max(axis=0)
-    kept = sizes >= np.quantile(sizes, 0.4)
-    return _torus(model, omega, modes[kept], coefficients[:, kept])
+def _values(series: Series, count: int, factors: np.ndarray | float = 1) -> np.ndarray:
+    lines, terms = wrapped(series.modes @ series.steps), series.coefficients * factors
+    return finufft.nufft1d1(
+        lines,
+        np.ascontiguousarray(terms),
+        count,
+        eps=max(1e-11, 1e-15 * count),
+        isign=1,
+        nthreads=1,
+    )
 
 
-def interpolate(
-    model: Model, omega: Frequency, states_at: Callable[[np.ndarray], np.ndarray]
-) -> Torus:
-    """The torus of a function from angles (N, d) to states (2d, N)."""
-    shape = np.full(model.dimension, 6)
-    while True:
-        grid = Grid(tuple(shape.tolist()))
-        theta = np.transpose([grid.linear(axis) for axis in np.eye(model.dimension)])
-        z = _periodic_part(model, theta, states_at(theta))
-        series = grid.series(z.real.copy(), z.imag.copy())
-        kept = abs(series).max(axis=0) > FLOOR
-        modes = np.stack([np.broadcast_to(m, grid.shape)[kept] for m in grid.modes], axis=1)
-        full = abs(modes).max(axis=0) >= shape // 2 - 1
-        if not full.any() or grid.size > BOX / 4:
-            return _torus(model, omega, modes, series[:, kept])
-        shape[full] += shape[full] // 6 * 2
+def _amplitudes(lines: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+    return finufft.nufft1d2(lines, np.ascontiguousarray(weighted), eps=1e-7, isign=-1, nthreads=1)
 
 
-def _periodic_part(model: Model, theta: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """p + i (q - winding theta), whose Fourier coefficients are the torus's."""
-    q, p = np.split(states, 2)
-    q = q - model.winding @ theta.T
-    angles = model.winding.any(axis=1)
-    q[angles] = (q[angles] + np.pi) % (2 * np.pi) - np.pi
-    return p + 1j * q
+def _corrected(series: Series, weighted: np.ndarray) -> Series:
+    """One step towards the least squares. Only neighbouring lines overlap, so it is sparse."""
+    count = weighted.shape[1]
+    lines = wrapped(series.modes @ series.steps)
+    order, size = np.argsort(lines), len(lines)
+    rows, gram = np.arange(size), sparse.eye_array(size, format="csc") * (1 + RIDGE + 0j)
+    for offset in range(1, min(int(OVERLAP / APART) + 1, size)):
+        gaps = wrapped(np.roll(lines[order], -offset) - lines[order])
+        near = (gaps > 0) & (gaps * count < 2 * np.pi * OVERLAP)
+        places = order[rows[near]], order[(rows[near] + offset) % size]
+        part = sparse.csc_array((_overlap(gaps[near], count), places), (size, size))
+        gram += part + part.conj().T
+    change = splu(gram.tocsc()).solve(_amplitudes(lines, weighted).T).T
+    return replace(series, coefficients=series.coefficients + change)
 
 
-def _torus(model: Model, omega: Frequency, modes: np.ndarray, coefficients: np.ndarray) -> Torus:
-    """The torus in the frame that suits its spectrum."""
-    torus = Torus(model, omega, np.eye(model.dimension, dtype=int), modes, coefficients[None], ())
-    frame = spectrum.best_frame(torus, 0)
-    return replace(torus.in_frame(frame), grid=spectrum.grid_for(abs(modes @ frame.T).max(axis=0)))
+def _overlap(gaps: np.ndarray, count: int) -> np.ndarray:
+    """The windowed mean of exp(i j gap)."""
+    bins = gaps * count / (2 * np.pi)
+    sincs = sum(c * np.sinc(bins - k) for k, c in zip(range(-2, 3), (1, 4, 6, 4, 1), strict=True))
+    return sincs / 6 * np.exp(1j * gaps * ((count - 1) / 2 - count // 2))
+
+
+def _grown(series: Series, weighted: np.ndarray, floor: float) -> Series:
+    """With the modes that explain the strongest lines that are left.
+
+    Many modes fall on any line. The one that its neighbours make likeliest is taken.
+    """
+    count = weighted.shape[1]
+    if len(series.modes) > CROWDED * count:
+        return series
+    modes, expected = _candidates(series, floor)
+    lines = wrapped(modes @ series.steps)
+    apart = APART * 2 * np.pi / count
+    free = _distance(lines, wrapped(series.modes @ series.steps)) > apart
+    modes, expected, lines = modes[free], expected[free], lines[free]
+    if not len(lines):
+        return series
+    sizes = abs(_amplitudes(lines, weighted)).max(axis=0)
+    sizes[sizes > UNEXPECTED * expected] = 0
+    (strong,) = np.nonzero(sizes > max(floor, sizes.max() / PER_ROUND))
+    # A cell holds at most one new line, and a likelier neighbour goes first.
+    strong = strong[np.argsort(-(expected * sizes**2)[strong], kind="stable")]
+    taken: dict[int, float] = {}
+    chosen = []
+    for i, place in zip(strong.tolist(), (lines[strong] / apart).tolist(), strict=True):
+        cell = round(place)
+        if all(abs(taken.get(c, np.inf) - place) > 2 for c in range(cell - 2, cell + 3)):
+            taken[cell] = place
+            chosen.append(i)
+    coefficients = np.pad(series.coefficients, [(0, 0), (0, len(chosen))])
+    return replace(
+        series, modes=np.vstack([series.modes, modes[chosen]]), coefficients=coefficients
+    )
+
+
+def _candidates(series: Series, floor: float) -> tuple[np.ndarray, np.ndarray]:
+    """The modes around the support, and the size that is expected of each."""
+    angles = len(series.steps)
+    sizes, frame = abs(series.coefficients).max(axis=0), reduced_frame(series.modes)
+    modes = series.modes @ frame.T
+    reach = abs(modes).max(axis=0)
+    reach += np.minimum(4 + reach // 2, max(2, int(MOST_CANDIDATES ** (1 / angles)) // 4))
+    expected = np.zeros(2 * reach + 1)
+    np.maximum.at(expected, tuple((modes + reach).T), sizes)
+    for axis in range(angles):
+        for slabs in (view := np.moveaxis(expected, axis, 0)[..., None]), view[::-1]:
+            for before, slab in zip(slabs, slabs[1:], strict=False):
+                np.maximum(slab, FALL * before, out=slab)
+    least = max(floor / UNEXPECTED, np.sort(expected, None)[-MOST_CANDIDATES:][0] / 2)
+    places = np.argwhere(expected > least)
+    return (places - reach) @ np.rint(np.linalg.inv(frame)).astype(int).T, expected[*places.T]
+
+
+def _distance(lines: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """From each line to the nearest of the others, round the circle."""
+    others = np.sort(others)
+    after = np.searchsorted(others, lines) % len(others)
+    return abs(wrapped(others[[after, after - 1]] - lines)).min(axis=0)

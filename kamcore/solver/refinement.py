@@ -9,8 +9,9 @@ from kamcore.arithmetic.limbs import LIMB_BITS, MAX_LIMBS
 from kamcore.errors import InputError, NoTorus
 from kamcore.records import Record
 from kamcore.solver.convergence import Iterate, Newton, step_memory
-from kamcore.solver.decisions import Step
+from kamcore.solver.decisions import Step, harmless
 from kamcore.solver.restart import Folder, Restart
+from kamcore.solver.steering import located
 from kamcore.torus import spectrum, store
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.torus import Torus
@@ -33,7 +34,9 @@ class Level(Record):
 
 def limbs_for(torus: Torus, target: float) -> int:
     scale = max(1, abs(torus.floats).max()) * max(1, torus.speed)
-    limbs = max(2, ceil((log2(scale / target) + GUARD_BITS) / LIMB_BITS))
+    limbs = max(
+        2, ceil((log2(scale / min(target, 1e4 * harmless(torus))) + GUARD_BITS) / LIMB_BITS)
+    )
     if limbs > MAX_LIMBS:
         least = scale * 2.0 ** (GUARD_BITS - MAX_LIMBS * LIMB_BITS)
         raise InputError(
@@ -58,7 +61,9 @@ def refine(
     limbs = limbs_for(torus, target)
     points = Restart(restart, store.fingerprint(torus), frequency.to_json(), target)
     iterate = points.load_iterate() or Iterate(
-        replace(spectrum.adapted(torus, target), frequency=frequency)
+        replace(
+            torus if torus.error <= target else spectrum.adapted(torus, target), frequency=frequency
+        )
     )
     newton = Newton(target, limbs, memory)
     if torus.error < SETTLED:
@@ -73,7 +78,7 @@ def refine(
         if failure.kind == "memory":
             raise NoTorus(f"{failure} {_remedy(torus, target, memory)}", "memory") from None
         raise
-    return iterate.torus, Level(
+    return located(iterate.torus), Level(
         target=target,
         error=iterate.torus.error,
         limbs=limbs,

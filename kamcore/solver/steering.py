@@ -1,50 +1,67 @@
-"""Find the torus through a given state, whatever its frequencies turn out to be."""
+"""The point of a torus that is nearest to the system's state, and how far off it is."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from kamcore.errors import NoTorus
-from kamcore.solver.convergence import Iterate
-from kamcore.solver.journal import JournalledNewton
-from kamcore.solver.restart import Folder
+from kamcore import parallel
 from kamcore.torus import geometry
-from kamcore.torus.grid import Grid
+from kamcore.torus.sampling import Sample
 from kamcore.torus.torus import Torus
 
-MAX_MOVES = 12
-CLOSE = 1e-10  # a distance in the model's variables
+STARTS = 8  # of the nearest points of a sample, from which the nearest of all is sought
+
+
+class Aim(NamedTuple):
+    """The state is at K(theta) + N(theta) offset."""
+
+    theta: np.ndarray
+    offset: np.ndarray
 
 
 def nearest(torus: Torus, state: np.ndarray) -> tuple[np.ndarray, float]:
     """The frame's angles of the point of the torus nearest to a state, and its distance."""
-    rough = torus.truncated(1e-7 * abs(torus.floats).max())
-    grid = Grid(tuple(max(size, 12) for size in rough.grid))
-    states, mirror = np.array(rough.states(grid)).T, np.repeat([-1, 1], torus.dimension)
-    distances = [np.linalg.norm(_offset(torus, z, states), axis=1) for z in (state, mirror * state)]
-    mirrored, *index = np.unravel_index(np.argmin(distances), (2, *grid.half_shape))
-    theta = (-2 if mirrored else 2) * np.pi * np.array(index) / grid.shape
+    rough, sample = torus.truncated(1e-6 * abs(torus.floats).max()), Sample(torus.dimension, 2**15)
+    points = sample.states(rough)
+    points = np.hstack([points, np.repeat([[-1], [1]], torus.dimension, axis=0) * points])
+    # Each variable counts in proportion to its range, or a thin direction would not count at all.
+    ranges = np.ptp(offsets := _offset(torus, state, points.T), axis=0) + 1e-12
+    order = np.argsort(np.linalg.norm(offsets / ranges, axis=1))[:STARTS]
+    starts = np.hstack([sample.angles, -sample.angles]).T[order]
+    theta, _ = min((_descend(rough, state, theta) for theta in starts), key=lambda end: end[1])
+    return _descend(torus, state, theta)
+
+
+def located(torus: Torus) -> Torus:
+    """The torus with its place at the point nearest to the state, after a small change."""
+    if not (place := torus.place) or not place.state:
+        return torus
+    theta, distance = _descend(torus, np.array(place.state), torus.from_own(place.angles))
+    update = {"angles": tuple((theta @ torus.frame).tolist()), "distance": distance}
+    return replace(torus, place=place.model_copy(update=update))
+
+
+def aim(torus: Torus) -> Aim:
+    """Of a torus that has been located."""
+    assert torus.place
+    theta = torus.from_own(torus.place.angles)
+    point, tangent = _jet(torus, theta)
+    offset = _offset(torus, np.array(torus.place.state), point)
+    return Aim(theta, -geometry.symplectic(offset) @ tangent)
+
+
+def _descend(torus: Torus, state: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, float]:
+    """Gauss and Newton's method for the least distance."""
     for _ in range(30):
-        offset = _offset(torus, state, torus.at(theta))
-        step = np.linalg.lstsq(_tangent(torus, theta), offset)[0]
-        theta += step / max(1, 2 * abs(step).max())
-        if abs(step).max() < 1e-12:
+        point, tangent = _jet(torus, theta)
+        offset = _offset(torus, state, point)
+        step = np.linalg.lstsq(tangent, offset)[0]
+        theta = theta + step / max(1, 2 * abs(step).max())
+        distance = float(np.linalg.norm(offset - tangent @ step))
+        if abs(step).max() ** 2 < max(1e-14, 1e-3 * distance):  # what the linear step misses
             break
-    return theta, float(np.linalg.norm(_offset(torus, state, torus.at(theta))))
-
-
-def steer(torus: Torus, state: np.ndarray, target: float, restart: Folder = None) -> Torus:
-    """From a first guess, the float64 invariant torus that passes through `state`."""
-    newton = JournalledNewton(target, free_frequency=True, folder=restart)
-    for _ in range(MAX_MOVES):
-        torus = newton.converge(Iterate(torus)).torus
-        theta, distance = nearest(torus, state)
-        if distance < max(CLOSE, target / torus.speed):
-            return torus
-        offset = _offset(torus, state, torus.at(theta))
-        shift = -geometry.symplectic(offset) @ _tangent(torus, theta)  # the offset along N
-        torus = replace(newton.step(Iterate(torus), shift).torus, error=np.inf)
-    raise NoTorus(f"The tori that were found all miss the given state, the last by {distance:.1e}.")
+    return theta, distance
 
 
 def _offset(torus: Torus, state: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -54,8 +71,18 @@ def _offset(torus: Torus, state: np.ndarray, points: np.ndarray) -> np.ndarray:
     return offset - is_angle * 2 * np.pi * np.round(offset / (2 * np.pi))
 
 
-def _tangent(torus: Torus, theta: np.ndarray) -> np.ndarray:
-    significant = torus.significant
-    waves = np.exp(1j * significant.modes @ theta)[:, None] * significant.modes
-    slopes = significant.floats @ waves
-    return np.vstack([slopes.real + torus.winding, -slopes.imag])
+def _jet(torus: Torus, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """K and DK at one point."""
+    floats = torus.floats
+
+    def sums(piece: slice) -> np.ndarray:
+        modes = torus.modes[piece]
+        phases, factors = (
+            modes @ (theta % (2 * np.pi)),
+            np.column_stack([np.ones(len(modes)), modes]),
+        )
+        return np.array([floats[:, piece] * wave(phases) @ factors for wave in (np.cos, np.sin)])
+
+    cos, sin = np.sum(parallel.each(sums, parallel.pieces(len(torus.modes), 1 << 16)), axis=0)
+    point = np.concatenate([sin[:, 0] + torus.winding @ theta, cos[:, 0]])
+    return point, np.vstack([cos[:, 1:] + torus.winding, -sin[:, 1:]])

@@ -6,15 +6,16 @@ from typing import Literal
 
 import numpy as np
 
-from kamcore.dynamics.first_guess import fit_torus
+from kamcore.dynamics.measure import about_the_copy
+from kamcore.dynamics.search import Search
 from kamcore.errors import NoTorus
+from kamcore.memory import memory_limit
 from kamcore.models import Planets
 from kamcore.records import Record
 from kamcore.solver import continuation
 from kamcore.solver.continuation import Waypoint
 from kamcore.solver.convergence import Iterate, converge
 from kamcore.solver.restart import Folder, Restart
-from kamcore.solver.steering import nearest
 from kamcore.stages.parameters import MeasuredParameters, Parameters
 from kamcore.tapes.in_floats import evaluate
 from kamcore.torus.frequency import Frequency
@@ -27,6 +28,7 @@ log = logging.getLogger(__name__)
 # Invariance errors, relative to the fastest frequency.
 COARSE = 1e-7
 FINE = 1e-11
+MEASURED = "the system has a state, and the torus is the one through it"
 
 
 class FirstOrder(Record):
@@ -65,63 +67,30 @@ def estimate_g0(parameters: Parameters, restart: Folder = None) -> MeanEstimate:
     model, frequency = parameters.problem
     if not isinstance(model, Planets):
         return MeanEstimate(means=[])
-    measured = parameters if isinstance(parameters, MeasuredParameters) else None
-    if measured and measured.apsides == "librate":
-        return MeanEstimate(means=None, reason="the apsides librate")
-    if measured and measured.analysis.method == "averaged":
-        return MeanEstimate(means=None, reason="the slow frequencies are only estimates")
-    reason = "the orbits are too nearly circular for a torus at mu = 0 to have their means"
-    for guess in _guesses(measured, model, frequency):
+    if isinstance(parameters, MeasuredParameters):
+        return MeanEstimate(means=None, reason=MEASURED)
+    for guess in _guesses(model, frequency):
         try:
             return _secant(model, frequency, guess, restart)
         except NoTorus as failure:
             log.info("Starting from Ghat_0 = %s: %s", guess, failure)
-            reason, last = str(failure), failure
-    if not measured:
-        raise last
-    return MeanEstimate(means=None, reason=reason)
+            last = failure
+    raise last
 
 
 def continue_mu(
-    parameters: Parameters, g0: MeanEstimate, restart: Folder = None
+    parameters: Parameters, g0: MeanEstimate, restart: Folder = None, memory: int | None = None
 ) -> tuple[Torus, Route]:
-    """The invariant torus in float64, by continuation in mu or else by a fit to the orbit."""
-    torus, route = _find(parameters, g0, restart)
-    return placed(torus, parameters), route
-
-
-def placed(torus: Torus, parameters: Parameters) -> Torus:
-    """The torus, knowing its point that is nearest to the system's state, if there is one."""
+    """The invariant torus in float64: that through the system's state if it has one, and else
+    that of the given frequencies, by continuation in mu."""
     if not isinstance(parameters, MeasuredParameters):
-        return torus
-    assert isinstance(torus.model, Planets)
-    state, longitude = torus.model.from_cartesian(*parameters.state.arrays)
-    theta, distance = nearest(torus, state)
-    place = Place(
-        units=parameters.user_units,
-        axes=parameters.axes,
-        planets=parameters.names,
-        angles=(theta @ torus.frame % (2 * np.pi)).tolist(),
-        hidden=[float(longitude)],
-        distance=distance,
-    )
-    return replace(torus, place=place)
-
-
-def _find(parameters: Parameters, g0: MeanEstimate, restart: Folder) -> tuple[Torus, Route]:
-    reason = g0.reason
-    if g0.means is not None:
-        try:
-            return _continue(parameters, np.array(g0.means), restart)
-        except NoTorus as failure:
-            if not isinstance(parameters, MeasuredParameters):
-                raise
-            reason = str(failure)
-    log.info("Fitting a torus to the orbit instead of continuing in mu: %s", reason)
+        return _continue(parameters, np.array(g0.means), restart)
     model = parameters.problem[0]
-    assert isinstance(model, Planets) and isinstance(parameters, MeasuredParameters)
-    torus, fit = fit_torus(model, parameters, restart)
-    return torus, Route(method="fit", reason=reason, **dict(fit))
+    assert isinstance(model, Planets)
+    place = Place(units=parameters.user_units, axes=parameters.axes, planets=parameters.names)
+    with about_the_copy(parameters.flattened, model.count):
+        torus, fit = Search(model, parameters, place, memory_limit(memory), restart).torus()
+    return torus, Route(method="fit", reason=MEASURED, **dict(fit))
 
 
 def translated_torus(
@@ -147,16 +116,10 @@ def _fine(frequency: Frequency) -> float:
     return (FINE if len(frequency.rows) < 4 else COARSE / 100) * frequency.fastest
 
 
-def _guesses(
-    measured: MeasuredParameters | None, model: Planets, frequency: Frequency
-) -> list[np.ndarray]:
-    """The measured means, if a torus at mu = 0 can have them. With no measurement: equal
-    eccentricities, then more of the angular momentum deficit inside, then more outside."""
+def _guesses(model: Planets, frequency: Frequency) -> list[np.ndarray]:
+    """Equal eccentricities, then more of the angular momentum deficit inside, then more outside."""
     circular = model.keplerian_actions(frequency.floats)
     total = float(model.total_angular_momentum)
-    if measured:
-        means = np.array(measured.mean_G, dtype=float)
-        return [means] if np.all(np.diff([0, *means, total]) < circular) else []
     shares = [circular * tilt ** np.arange(model.count) for tilt in (1, 1 / 4, 4)]
     return [np.cumsum(circular - (circular.sum() - total) * s / s.sum())[:-1] for s in shares]
 

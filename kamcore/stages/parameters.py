@@ -90,7 +90,8 @@ def measure_parameters(system: System, source: str, plane: str) -> MeasuredParam
         *found.assumptions,
     ]
     return MeasuredParameters(
-        **dict(found) | {"assumptions": assumptions},
+        **dict(found)
+        | {"assumptions": assumptions, "warnings": [*system.warnings, *found.warnings]},
         source=source,
         user_units=system.units,
         star_mass=system.star_mass,
@@ -99,9 +100,8 @@ def measure_parameters(system: System, source: str, plane: str) -> MeasuredParam
             "mu": "the power of ten nearest to the largest mass, in units of the star's",
             "masses": system.origin["masses"],
             "omega": f"{found.analysis.description}, from {orbits}",
-            "total_angular_momentum": f"the planar state, from {orbits}",
+            "total_angular_momentum": f"the state, from {orbits}",
         },
-        warnings=list(system.warnings),
     )
 
 

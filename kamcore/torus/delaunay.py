@@ -35,7 +35,7 @@ def angles_wind(torus: Torus) -> bool:
 
     It is not if the apsides librate, or if an eccentricity passes through zero.
     """
-    if not isinstance(torus.model, Planets):
+    if not (isinstance(torus.model, Planets) and torus.model.is_delaunay):
         return False
     sample = Sample(torus.dimension, 2**14)
     _, q, _, p = _split(torus.model, sample.torus(torus.truncated(1e-10))[0])

@@ -95,6 +95,14 @@ class Grid:
         self._each(within_slabs, len(slabs), self._slabs[0], self._columns)
         return slabs.reshape(*leading, *self.shape)
 
+    def even_part_at(self, series: np.ndarray, theta: np.ndarray) -> float:
+        """The value of one series' even part at any point."""
+        *waves, last = (np.exp(1j * m.ravel() * t) for m, t in zip(self.modes, theta, strict=True))
+        sums = series @ last.real + 1j * (series @ last.imag)
+        for wave in reversed(waves):
+            sums = sums @ wave
+        return float(sums.real)
+
     def interpolated(self, even: np.ndarray, finer: "Grid") -> np.ndarray:
         """The values on a finer grid of even functions (count, points)."""
         result = parallel.claimed(np.empty((len(even), prod(finer.half_shape))))

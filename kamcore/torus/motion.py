@@ -22,7 +22,7 @@ def setting(torus: Torus) -> tuple[Planets, Place]:
     """The model and the place. A torus that came from no state starts where its angles are 0."""
     if not isinstance(torus.model, Planets):
         raise InputError("This torus has no planets. Its motion is given by `orbit` and `at`.")
-    return torus.model, torus.place or Place(angles=(0,) * torus.dimension, hidden=(0,))
+    return torus.model, torus.place or Place(angles=(0,) * torus.dimension)
 
 
 def as_given(place: Place, count: int) -> list[int]:

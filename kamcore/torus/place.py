@@ -29,6 +29,9 @@ class Place(Record):
     units: Units = Units()
     axes: tuple[Vector, Vector, Vector] = AXES  # the model's, in the user's frame
     planets: tuple[str, ...] = ()  # their names, inner first
-    angles: tuple[float, ...]  # the model's own, which a change of the integer frame leaves alone
-    hidden: tuple[float, ...]  # the angles that the reduction removed
-    distance: float | None = None  # from the system's state, in the model's variables
+    angles: tuple[
+        float, ...
+    ] = ()  # the model's own, which a change of the integer frame leaves alone
+    hidden: tuple[float, ...] = (0,)  # the angles that the reduction removed
+    state: tuple[float, ...] = ()  # the system's, in the model's variables
+    distance: float | None = None  # of the torus from that state

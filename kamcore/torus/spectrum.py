@@ -6,9 +6,10 @@ from itertools import product
 import numpy as np
 
 from kamcore import parallel
-from kamcore.torus.grid import Grid, fast_size
+from kamcore.torus.grid import fast_size
 from kamcore.torus.torus import Torus
 
+FLOAT_NOISE = 2e-10  # of a float64 spectrum, in which small divisors have magnified the rounding
 SAMPLE = 20_000  # modes that suffice to tell the shape of a spectrum
 
 
@@ -31,31 +32,36 @@ def grid_for(reaches: np.ndarray) -> tuple[int, ...]:
 
 
 def best_frame(torus: Torus, floor: float) -> np.ndarray:
-    """The frame in which the modes above `floor` fill the smallest box.
+    """The frame in which the modes above `floor` fill the smallest box."""
+    modes = torus.modes[abs(torus.floats).max(axis=0) > floor]
+    return reduced_frame(np.vstack([torus.winding, modes])) @ torus.frame
+
+
+def reduced_frame(modes: np.ndarray) -> np.ndarray:
+    """The unimodular change after which these modes fill the smallest box.
 
     This is a greedy lattice reduction: a row of the frame gives way to its sum with other rows
     whenever the spectrum is narrower along that.
     """
-    modes = torus.modes[abs(torus.floats).max(axis=0) > floor]
-    modes = np.vstack([modes[:: len(modes) // SAMPLE + 1], torus.winding]).astype(float)
+    modes, dimension = modes[:: len(modes) // SAMPLE + 1].astype(float), modes.shape[1]
 
     def widths(rows: np.ndarray) -> np.ndarray:
         squares = (rows @ modes.T) ** 2
         return (squares * squares * squares).mean(axis=1) ** (1 / 6)  # near the largest index
 
-    change = np.eye(torus.dimension, dtype=int)
-    combinations = np.array(list(product((-1, 0, 1), repeat=torus.dimension)))
+    change = np.eye(dimension, dtype=int)
+    combinations = np.array(list(product((-1, 0, 1), repeat=dimension)))
     improved = True
     while improved:
         improved = False
-        for axis in range(torus.dimension):
+        for axis in range(dimension):
             candidates = combinations[combinations[:, axis] == 1] @ change
             width = widths(candidates)
             if width.min() < 0.97 * widths(change[axis, None])[0]:
                 change[axis], improved = candidates[width.argmin()], True
         if improved:
             change = change[np.argsort(widths(change), kind="stable")]
-    return change @ torus.frame
+    return change
 
 
 def profiles(torus: Torus) -> list[np.ndarray]:
@@ -98,7 +104,8 @@ def adapted(torus: Torus, target: float, growth: float = np.inf) -> Torus:
 
     Its spectrum is trusted down to its own error, and no axis grows by more than `growth`.
     """
-    floor = min(30 * torus.error, 1e-3 * torus.speed)
+    noise = FLOAT_NOISE * torus.speed * (len(torus.coefficients) == 1)
+    floor = min(max(30 * torus.error, noise), 1e-3 * torus.speed)
     torus = torus.in_frame(best_frame(torus, max(floor / 30, target) / torus.speed))
     reaches = [
         min(predicted_reach(profile, floor, target / 3), growth * (len(profile) + 2))
@@ -114,15 +121,6 @@ def on_grid(torus: Torus, grid: tuple[int, ...]) -> Torus:
         kept = (abs(torus.modes) <= reach(grid)).all(axis=1)
         torus = replace(torus, modes=torus.modes[kept], coefficients=torus.coefficients[..., kept])
     return replace(torus, grid=grid)
-
-
-def unresolved(grid: Grid, even: np.ndarray, odd: np.ndarray) -> np.ndarray:
-    """The share of functions (count, points), in the 2-norm, in the guard band of each axis."""
-    squares = np.zeros(grid.shape)
-    for pair in zip(even, odd, strict=True):
-        squares += grid.series(*map(np.copy, pair)) ** 2
-    bands = [abs(modes) > index for modes, index in zip(grid.modes, reach(grid.shape), strict=True)]
-    return np.sqrt([squares.sum(where=band) / (squares.sum() or 1) for band in bands])
 
 
 def truncated(torus: Torus) -> np.ndarray:

@@ -19,7 +19,7 @@ from kamcore.torus.place import Place
 from kamcore.torus.torus import Torus
 
 FORMAT = "kamcore-torus"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CHUNK = 1 << 18  # modes
 
 
@@ -37,7 +37,7 @@ def save(
         raise InputError(f"{path} exists and is not a torus, so it is kept. Choose another name.")
     attributes = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": _format_version(torus),
         **_definition(torus),
         "grid": [int(n) for n in torus.grid],
         "error": float(torus.error) if np.isfinite(torus.error) else None,
@@ -106,6 +106,11 @@ def load_with_provenance(path: str | os.PathLike[str]) -> tuple[Torus, dict[str,
         Place.from_json(attributes["place"]) if attributes.get("place") else None,
     )
     return torus, attributes["provenance"]
+
+
+def _format_version(torus: Torus) -> int:
+    """The first that can hold the torus, so that earlier releases read what they can."""
+    return 2 if isinstance(torus.model, models.Planets) and not torus.model.is_delaunay else 1
 
 
 def _is_replaceable(path: Path) -> bool:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     import rebound
 
     from kamcore.torus.bounds import Bounds
+    from kamcore.torus.resonance import Resonance
 
 FLOAT_FLOOR = 1e-19  # coefficients below this do not show in a float64 value
 
@@ -141,7 +142,7 @@ class Torus:
     def orbit(
         self, t: ArrayLike, phase: ArrayLike = 0.0, longitude: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The planets' positions and momenta (len(t), n, 2) in the inertial frame.
+        """The planets' positions and momenta (len(t), n, 2 or 3) in the inertial frame.
 
         At t = 0 the frame's angles are `phase` and the outer planet's mean longitude is
         `longitude`. For other models the result is (q, p), each of shape (len(t), d).
@@ -175,6 +176,13 @@ class Torus:
 
         return bounds.bounds(self)
 
+    @cached_property
+    def resonance(self) -> Resonance | None:
+        """The mean-motion resonance that the planets librate in: `p`, `q` and the `angles`."""
+        from kamcore.torus import resonance
+
+        return resonance.resonance(self)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a store, such as "torus.zarr", for `kamcore.load`. It may replace another."""
         from kamcore.torus import store
@@ -187,7 +195,14 @@ class Torus:
         angular momentum hides (Figueras and Haro 2025, section 2)."""
         if not self.model.hidden_rate_tape:
             raise AttributeError("only the torus of a planetary system has a precession")
-        return self._hidden_angle[0] - self.frequency.floats[self.dimension // 2]
+        from kamcore.torus.rates import mean_rates
+
+        return float(mean_rates(self).secular[-1])
+
+    @property
+    def hidden_rate(self) -> float:
+        """The mean rate of the angle that a reduction removed: the outer planet's mean motion."""
+        return self._hidden_angle[0]
 
     @cached_property
     def significant(self) -> Torus:

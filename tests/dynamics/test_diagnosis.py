@@ -3,30 +3,26 @@ import pytest
 
 from kamcore.dynamics.diagnosis import diagnose, nearest_resonance
 from kamcore.dynamics.nbody import integrate
-from kamcore.dynamics.plane import Ellipses
 from kamcore.errors import NoTorus
+from kamcore.models.ellipses import Ellipses
 
 
 def outcome(mass, period_ratio, eccentricities, longitudes=(0, 0)):
     axes = np.array([1, period_ratio ** (2 / 3)])
     state = Ellipses(np.full(2, mass), axes, np.array(longitudes), np.array(eccentricities)).state()
     try:
-        diagnose(state, integrate(state, 100_000), ["b", "c"])
+        resonance = diagnose(state, integrate(state, 70_000), ["b", "c"])
     except NoTorus as failure:
         return failure.kind, str(failure)
-    return "regular", ""
+    return ("resonance", f"{resonance.p}:{resonance.q}") if resonance else ("regular", "")
 
 
-def test_a_resonance_is_named_by_its_librating_angle():
-    kind, message = outcome(3e-4, 2, [0.15, 0.05])
-    assert kind == "resonance"
-    assert "2:1" in message
-    assert "2 lambda(c) - lambda(b) - varpi(b) librates" in message
+def test_a_resonance_is_told_by_its_librating_angle():
+    assert outcome(3e-4, 2, [0.15, 0.05]) == ("resonance", "2:1")
 
 
 def test_a_resonance_that_protects_crossing_orbits_is_a_resonance():
-    kind, message = outcome(1e-5, 1.5, [0.2, -0.2], longitudes=(0, 0.2))
-    assert (kind, "3:2" in message) == ("resonance", True)
+    assert outcome(1e-5, 1.5, [0.2, -0.2], longitudes=(0, 0.2)) == ("resonance", "3:2")
 
 
 @pytest.mark.parametrize(

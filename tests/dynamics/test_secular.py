@@ -1,11 +1,15 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.integrate import quad
 
 from kamcore.dynamics.analysis import analyse
+from kamcore.dynamics.looks import survey
 from kamcore.dynamics.nbody import integrate
-from kamcore.dynamics.plane import Ellipses
+from kamcore.dynamics.plane import to_invariable_plane
 from kamcore.dynamics.secular import averaged_orbit, averaged_rates, linear_modes
+from kamcore.models.ellipses import Ellipses
 
 
 def ellipses(masses, axes, eccentricities):
@@ -30,14 +34,17 @@ def test_the_linear_modes_are_those_of_laplace_and_lagrange():
 
 def test_a_distant_eccentric_planet_turns_the_inner_perihelion_at_the_quadrupole_rate():
     start = ellipses([1e-9, 1e-6], [1, 1e3], [0.6, 0.7j])
-    change, _ = averaged_rates(start, start.eccentricities)
+    change = averaged_rates(start)[0]
     assert change[0].imag / 0.6 == pytest.approx(0.75e-15 * 0.8 / 0.51**1.5, rel=1e-4)
 
 
-def test_the_averaged_motion_has_the_frequencies_of_the_n_body_motion():
+@pytest.mark.parametrize("tilt", [0, 0.15j])
+def test_the_averaged_motion_has_the_frequencies_of_the_n_body_motion(tilt):
     start = ellipses([3e-4, 4e-3], [1, 3.4], [0.1, 0.05j])
-    modes, state = linear_modes(start), start.state()
-    orbit = integrate(state, 700_000)
-    exact, averaged = analyse(orbit, *modes), analyse(averaged_orbit(state, 1e6), *modes)
+    tilted = replace(start, tilts=np.array([tilt, 0])).state()
+    modes, state = linear_modes(start), to_invariable_plane(tilted, "keep").state
+    orbit = integrate(state, 5e5)
+    exact, averaged = analyse(orbit, *modes), analyse(averaged_orbit(survey(state), 1e6), *modes)
     assert averaged.rates[0] == pytest.approx(exact.rates[0], rel=1e-6)
     assert averaged.rates[1] == pytest.approx(exact.rates[1], rel=0.03)
+    assert not tilt or averaged.node[0] == pytest.approx(exact.node[0], rel=0.01)

@@ -1,15 +1,42 @@
 import numpy as np
 import pytest
 
-from kamcore.solver.fit import fit_series
+from kamcore.solver.basis import choose_basis, strongest_lines
+from kamcore.solver.fit import fit_series, wrapped
+
+COUNT = 20_000
+INDEX = np.arange(COUNT) - COUNT // 2
 
 
-@pytest.mark.parametrize("dimension", [1, 2])
-def test_a_sparse_series_is_recovered_from_scattered_samples(dimension):
-    random = np.random.default_rng(1)
-    modes = np.unique(random.integers(-12, 13, (20, dimension)), axis=0)
-    coefficients = random.normal(size=(2, len(modes))) * np.logspace(0, -6, len(modes))
-    theta, elsewhere = random.uniform(0, 2 * np.pi, (2, 2000, dimension))
-    found_modes, found = fit_series(theta, coefficients @ np.exp(1j * modes @ theta.T))
-    expected = coefficients @ np.exp(1j * modes @ elsewhere.T)
-    assert found @ np.exp(1j * found_modes @ elsewhere.T) == pytest.approx(expected, abs=1e-8)
+def signal(theta):
+    """An analytic function of the angles (d, N), with an endless spectrum."""
+    phases = theta + np.arange(1, len(theta) + 1)[:, None]
+    return np.array([np.exp(0.2j * np.sin(phases).sum(axis=0) + 1j * angle) for angle in theta])
+
+
+@pytest.mark.parametrize("steps", [[0.0123], [0.71234, -0.004567], [1.2345, 0.03457, -0.0061]])
+def test_a_series_and_its_frequencies_are_recovered_off_the_samples(steps):
+    rough = np.array(steps) + 0.3 / COUNT
+    series = fit_series(signal(np.outer(steps, INDEX)), rough, 1e-9)
+    assert series.steps == pytest.approx(steps, abs=1e-10) and series.misfit < 1e-5
+    theta = np.random.default_rng(1).uniform(0, 7, (len(steps), 50))
+    values = series.coefficients @ np.exp(1j * series.modes @ theta)
+    assert values == pytest.approx(signal(theta), abs=1e-4)
+
+
+def test_noise_is_left_as_the_misfit():
+    noise = np.random.default_rng(0).normal(size=COUNT)
+    series = fit_series(signal(np.outer([0.0123], INDEX)) + 1e-3 * noise, np.array([0.0123]), 1e-9)
+    assert series.misfit == pytest.approx(1e-3, rel=0.2)
+
+
+def test_a_basis_is_found_although_the_strongest_line_is_a_harmonic():
+    steps = np.array([0.31234, 0.01567])
+    theta = np.outer(steps, INDEX)
+    signals = np.exp(2j * theta[0]) + 0.3 * signal(theta)
+    required = wrapped(np.array([3 * steps[0] - steps[1]]))
+    basis = choose_basis(strongest_lines(signals), required, 2, COUNT)
+    assert wrapped(basis.indices @ basis.steps) == pytest.approx(required, abs=1e-5)
+    for step in steps:
+        sums = np.mgrid[-4:5, -4:5].reshape(2, -1).T @ basis.steps
+        assert abs(wrapped(sums - step)).min() < 1e-5

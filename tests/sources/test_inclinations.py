@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from kamcore.dynamics.plane import to_plane
+from kamcore.dynamics.plane import to_invariable_plane
+from kamcore.models.ellipses import State
 
 HEADER = (
     "pl_name,hostname,st_mass,pl_bmassj,pl_orbper,pl_orbeccen,pl_orblper,pl_orbtper,pl_orbincl\n"
@@ -53,9 +54,8 @@ def test_a_small_typed_inclination_is_to_the_other_orbits(read, angles, tabulate
 @pytest.mark.parametrize("inclinations", [(90, 90), (88, 91), (120, 117)])
 def test_flattening_keeps_the_tabulated_angles(read, inclinations):
     def flattened(system):
-        ellipses = to_plane(system.masses, system.positions, system.velocities, "rotate")[
-            0
-        ].ellipses()
+        state = State(system.masses, system.positions, system.velocities)
+        ellipses = to_invariable_plane(state, "rotate").state.ellipses()
         return [*ellipses.axes, *ellipses.eccentricities, *np.exp(1j * ellipses.longitudes)]
 
     assert flattened(read(*inclinations)) == pytest.approx(flattened(read("", "")), abs=1e-4)

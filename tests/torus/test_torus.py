@@ -1,9 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from kamcore.solver.steering import nearest, steer
+from kamcore.solver.steering import nearest
+from kamcore.solver.through import correct_guess
 from kamcore.torus.grid import Grid
+from kamcore.torus.place import Place
 
 
 def test_the_orbit_solves_the_cartesian_problem_for_a_thousand_years(paper_solution):
@@ -35,7 +39,8 @@ def test_points_agree_with_the_grid_and_across_frames(rotors_torus):
 def test_steering_finds_the_torus_through_a_state(rotors_torus):
     state = rotors_torus.at([4, 5]) + [0, 0, 0.003, -0.002]
     assert nearest(rotors_torus, state)[1] == pytest.approx(np.hypot(0.003, 0.002), rel=0.02)
-    torus = steer(rotors_torus, state, 1e-12)
+    place = Place(angles=np.array([4, 5]) @ rotors_torus.frame, state=state)
+    torus = correct_guess(replace(rotors_torus, place=place), np.inf)
     theta, distance = nearest(torus, state)
     assert distance < 1e-10
 

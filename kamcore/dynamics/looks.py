@@ -1,0 +1,174 @@
+"""Follow an orbit for long enough to tell its frequencies: by N-body integration where that is
+quick or needed, and else by averaging. Lengths are in orbits of the inner planet."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from kamcore.dynamics import secular
+from kamcore.dynamics.analysis import Lines, analyse, mean_motions
+from kamcore.dynamics.diagnosis import REMEDY, Resonance, check_crossing, diagnose, find_resonance
+from kamcore.dynamics.measurement import Analysis
+from kamcore.dynamics.nbody import Orbit, inner_period, integrate, quiet_stride
+from kamcore.errors import NoTorus
+from kamcore.models.ellipses import State
+
+log = logging.getLogger(__name__)
+
+SURVEY = 5_000  # at most, unless the outer planet needs more
+OUTER_ORBITS = 50  # of a survey
+SHORTEST, QUICK, LONGEST = 20_000, 60_000, 1_500_000  # N-body runs
+TELLING = 500_000  # an N-body run that must show no chaos before the solver is blamed
+BEATS = 8  # periods of the slowest difference of secular frequencies to follow
+AVERAGED_BEATS = 12
+FEWEST_BEATS = 6  # that the window can resolve
+DISAGREEMENT = 0.2  # with the survey, beyond which averaging gives too poor a guess
+MOST_SECULAR_TURNS = 2000  # of the fastest secular mode in an averaged run
+
+
+METHODS = {
+    "n-body": "frequency analysis of an N-body integration",
+    "averaged": "frequency analysis of the motion averaged over the mean longitudes, to first "
+    "order in the masses",
+}
+
+
+class Plan(NamedTuple):
+    method: Literal["n-body", "averaged"]
+    duration: float
+
+    def run(self, state: State) -> Orbit:
+        short = survey(state)
+        if self.method == "averaged":
+            return secular.averaged_orbit(short, self.duration)
+        if short.escaped:
+            return short
+        return integrate(state, self.duration, quiet_stride(state, mean_motions(short)))
+
+
+@dataclass(frozen=True)
+class Look:
+    """An orbit that has shown no sign of chaos."""
+
+    plan: Plan
+    orbit: Orbit
+    lines: Lines
+    resonance: Resonance | None
+
+    @property
+    def analysis(self) -> Analysis:
+        return Analysis(
+            method=self.plan.method,
+            description=METHODS[self.plan.method],
+            duration=self.plan.duration,
+            angles=(self.lines.angles % (2 * np.pi)).tolist(),
+            resonance=self.resonance and (self.resonance.p, self.resonance.q),
+        )
+
+    @property
+    def orbits(self) -> float:
+        return self.orbit.duration * self.orbit.rates[0] / (2 * np.pi)
+
+    @property
+    def beat(self) -> float:
+        return _beat(self.lines.rates[1])
+
+    @property
+    def is_resolved(self) -> bool:
+        """The frequencies inside a resonance are not these lines; the section finds them."""
+        return bool(self.resonance) or self.orbit.duration > FEWEST_BEATS * self.beat
+
+
+def survey(state: State) -> Orbit:
+    """A run that is long against the orbits, and short against their precession."""
+    ellipses = state.ellipses()
+    inner, *_, outer = 2 * np.pi / ellipses.mean_motions
+    slow = min(SURVEY * inner, _beat(secular.linear_modes(ellipses)[0]) / 20)
+    return integrate(
+        state, max(slow, min(OUTER_ORBITS * outer, 10 * SURVEY * inner), SURVEY * inner / 5)
+    )
+
+
+def first_plan(state: State) -> Plan:
+    linear = secular.linear_modes(state.ellipses())[0]
+    period, beat, short = inner_period(state), _beat(linear), survey(state)
+    exact = Plan("n-body", float(np.clip(BEATS * beat, SHORTEST * period, LONGEST * period)))
+    if short.escaped or exact.duration <= QUICK * period:
+        return exact
+    if find_resonance(short):  # whose own frequencies are much faster than these
+        return Plan("n-body", min(exact.duration, 3 * SHORTEST * period))
+    if secular.disagreement(short) < DISAGREEMENT or FEWEST_BEATS * beat > exact.duration:
+        return _averaged(beat, linear)
+    return exact
+
+
+def instead_of_averaging(state: State, slow: np.ndarray, failure: NoTorus) -> Plan | None:
+    """The N-body run that resolves these slow frequencies, if it is in reach and could help."""
+    duration = BEATS * 2 * np.pi / abs(slow).min()
+    in_reach = duration * FEWEST_BEATS / BEATS < (longest := LONGEST * inner_period(state))
+    return Plan("n-body", min(duration, longest)) if in_reach and failure.kind != "memory" else None
+
+
+def lengthened(state: State, duration: float) -> Iterator[float]:
+    """That duration, and then longer ones up to the longest."""
+    longest = LONGEST * inner_period(state)
+    yield duration
+    while duration < longest / 1.5:
+        yield (duration := min(4 * duration, longest))
+
+
+def long_look(state: State, names: Sequence[str], earlier: Look | None) -> Look:
+    """One in which slow chaos would show."""
+    if earlier and earlier.orbits >= TELLING:
+        return earlier
+    return look_at(state, Plan("n-body", TELLING * inner_period(state)), names)
+
+
+def look_at(state: State, plan: Plan, names: Sequence[str], orbit: Orbit | None = None) -> Look:
+    """Run the plan, unless its orbit is given. Raises NoTorus if that shows a reason."""
+    log.info(
+        "Following the orbit (%s) for %.1e inner orbits",
+        plan.method,
+        plan.duration / inner_period(state),
+    )
+    orbit = orbit or plan.run(state)
+    if plan.method == "averaged":
+        check_crossing(orbit, names)
+    resonance = diagnose(state, orbit, names) if plan.method == "n-body" else None
+    lines = analyse(orbit, *secular.linear_modes(state.ellipses()))
+    return Look(plan, orbit, lines, resonance)
+
+
+def resolved(state: State, look: Look, names: Sequence[str]) -> Look:
+    """That look, or a longer one if its secular frequencies are closer than was expected."""
+    for _ in range(4):
+        if look.is_resolved:
+            return look
+        longest = LONGEST * inner_period(state)
+        plan = Plan("n-body", min(BEATS * look.beat, 4 * look.plan.duration, longest))
+        if look.plan.method == "averaged" or look.plan.duration >= longest:
+            plan = _averaged(look.beat, look.lines.rates[1])
+        look = look_at(state, plan, names)
+    raise _unresolved(look.beat)
+
+
+def _averaged(beat: float, frequencies: np.ndarray) -> Plan:
+    if AVERAGED_BEATS * beat * abs(frequencies).max() > 2 * np.pi * MOST_SECULAR_TURNS:
+        raise _unresolved(beat)
+    return Plan("averaged", AVERAGED_BEATS * beat)
+
+
+def _unresolved(beat: float) -> NoTorus:
+    return NoTorus(
+        f"The secular frequencies could not be told apart: two of them beat once in {beat:.1e} "
+        f"time units, too slowly for the integration. {REMEDY}",
+        "unresolved",
+    )
+
+
+def _beat(frequencies: np.ndarray) -> float:
+    """The longest period of a difference of two frequencies."""
+    return 2 * np.pi / max(np.diff(np.sort(frequencies)).min(), 1e-30)

@@ -1,0 +1,161 @@
+"""The torus through a measured state: guess it, correct it, and look longer if that fails."""
+
+import logging
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from kamcore.dynamics import first_guess, looks
+from kamcore.dynamics.diagnosis import check_crossing, check_thickness, nearest_resonance
+from kamcore.dynamics.measurement import Analysis, Measurement
+from kamcore.errors import NoTorus
+from kamcore.models import Planets
+from kamcore.models.ellipses import State
+from kamcore.records import Record
+from kamcore.solver.restart import Folder
+from kamcore.solver.section import Section
+from kamcore.solver.steering import located, nearest
+from kamcore.solver.through import correct_guess
+from kamcore.torus.place import Place
+from kamcore.torus.torus import Torus
+
+log = logging.getLogger(__name__)
+
+GOOD_FIT = 1e-5  # the misfit of a section that needs no longer orbit
+POOR_FIT = 1e-3  # and of one that is no use
+WORTHWHILE = 3  # the gain in misfit for which an orbit is lengthened again
+ASIDE = 0.01, 0.04  # of a resonance's width: the moves that may leave a secondary resonance
+
+
+class Fit(Record):
+    orbit: str  # the method of the analysis
+    fitted_modes: int
+    steered: bool  # through the system's state
+    frequency_change: list[float]  # relative to those of the guess
+
+
+@dataclass(frozen=True)
+class Search:
+    model: Planets
+    measured: Measurement
+    place: Place  # with the units and the axes, but no point yet
+    memory: float
+    restart: Folder = None
+
+    def torus(self) -> tuple[Torus, Fit]:
+        """Raises NoTorus with what a long N-body run shows, or else as the solver's limit."""
+        state = State.from_canonical(self.model, *self.measured.state.arrays)
+        omega, analysis = np.array(self.measured.omega, float), self.measured.analysis
+        look = None
+        try:
+            if analysis.method == "averaged":
+                try:
+                    return self._corrected(
+                        first_guess.from_averaging(self.model, state, analysis), analysis, state
+                    )
+                except NoTorus as failure:
+                    if not (
+                        plan := looks.instead_of_averaging(
+                            state, omega[self.model.count :], failure
+                        )
+                    ):
+                        raise
+                    log.info("%s Trying the N-body orbit.", failure)
+                    look = looks.look_at(state, plan, self.measured.names)
+                    omega, analysis = look.lines.omega, look.analysis
+            return self._from_orbit(state, omega, analysis)
+        except NoTorus as failure:
+            if failure.kind not in ("divergence", "memory", "degenerate"):
+                raise
+            look = looks.long_look(state, self.measured.names, look)
+            if (
+                failure.kind == "divergence"
+                and look.resonance
+                and (found := self._beside(state, look))
+            ):
+                return found
+            raise self._explained(failure, look) from None
+
+    def _from_orbit(self, state: State, omega: np.ndarray, analysis: Analysis) -> tuple[Torus, Fit]:
+        """Lengthen the orbit for as long as its section gains by that."""
+        best: Section | None = None
+        for duration in looks.lengthened(state, analysis.duration):
+            longer = analysis.model_copy(update={"duration": duration})
+            section = first_guess.orbit_section(self.model, state, omega, longer)
+            misfit, before = _misfit(section), _misfit(best)
+            log.info("A section of %.1e time units has a misfit of %.0e", duration, misfit)
+            best = section if misfit < before else best
+            if misfit < GOOD_FIT or misfit > before / WORTHWHILE:
+                break
+        if not best or _misfit(best) > POOR_FIT:
+            raise NoTorus("No smooth torus fits the integrated orbit.")
+        guess = first_guess.from_section(self.model, best, omega, analysis)
+        return self._corrected(guess, analysis, state)
+
+    def _beside(self, state: State, look: looks.Look) -> tuple[Torus, Fit] | None:
+        """The torus of a nearby state. A libration can lie in a resonance between its own
+        frequencies, where no torus that kamcore can resolve passes through the state."""
+        chart, longitude = self.model.from_cartesian(*self.measured.state.arrays)
+        d, width = self.model.dimension, state.masses.sum() ** (2 / 3)
+        for size, sign in product(ASIDE, (1, -1)):
+            log.info("Trying a state %g of the resonance's width away", sign * size)
+            moved = chart * (1 + sign * size * width * np.eye(2 * d)[d])  # in Lambda
+            other = State.from_canonical(self.model, *self.model.to_cartesian(moved, longitude))
+            try:
+                near = looks.look_at(other, looks.first_plan(other), self.measured.names)
+                torus, fit = self._from_orbit(other, near.lines.omega, near.analysis)
+            except NoTorus as failure:
+                log.info("%s", failure)
+                continue
+            return located(self._placed(torus, state)), fit.model_copy(update={"steered": False})
+        return None
+
+    def _corrected(self, guess: Torus, analysis: Analysis, state: State) -> tuple[Torus, Fit]:
+        log.info("Fitted %d modes to the orbit; correcting them", len(guess.modes))
+        torus = correct_guess(self._placed(guess, state), self.memory, self.restart)
+        change = (torus.frequency.floats / guess.frequency.floats - 1).tolist()
+        return torus, Fit(
+            orbit=analysis.method,
+            fitted_modes=len(guess.modes),
+            steered=True,
+            frequency_change=change,
+        )
+
+    def _placed(self, torus: Torus, state: State) -> Torus:
+        model = torus.model
+        assert isinstance(model, Planets)
+        chart, longitude = model.from_cartesian(*state.canonical(float(model.mu)))
+        theta, distance = nearest(torus, chart)
+        axes = np.array(self.place.axes)
+        if state.is_spatial:  # a whole turn of v is the mirror image in the invariable plane
+            turns = (chart[3] - torus.truncated(1e-4).at(theta)[3]) / (2 * np.pi)
+            axes[2] *= (-1) ** round(turns)
+        place = dict(self.place) | {
+            "axes": axes.tolist(),
+            "angles": (theta @ torus.frame).tolist(),
+            "hidden": [float(longitude)],
+            "state": chart.tolist(),
+            "distance": distance,
+        }
+        return replace(torus, place=Place(**place))
+
+    def _explained(self, failure: NoTorus, look: looks.Look) -> NoTorus:
+        names = self.measured.names
+        if not look.resonance:
+            check_crossing(look.orbit, names)
+            forced = float(self.model.mu * max(self.model.masses))  # the size of the fast terms
+            check_thickness(self.measured.free_eccentricities, forced, names)
+        cause = nearest_resonance(look.lines.rates[0], names) * (failure.kind == "divergence")
+        if look.resonance:
+            cause = "The planets librate in the {2}:{3} resonance. ".format(*look.resonance)
+        return NoTorus(
+            f"{failure} {cause}An N-body run of {look.orbits:,.0f} orbits of {names[0]} shows no "
+            "chaos, so this is the solver's limit and a torus may exist. Smaller masses "
+            "(`mass_factor`) or eccentricities may reach one.",
+            failure.kind,
+        )
+
+
+def _misfit(section: Section | None) -> float:
+    return section.series.misfit if section else np.inf

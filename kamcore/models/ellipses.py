@@ -1,0 +1,144 @@
+"""States in the plane or in space, and their Jacobi ellipses.
+
+Masses are in units of the star's, and G = 1. A vector in the plane of an orbit is a complex number,
+and that plane is given by its *tilt*, tan(inclination / 2) exp(i node).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kamcore.tapes.in_floats import evaluate
+from kamcore.tapes.tape import kepler, trace
+
+if TYPE_CHECKING:
+    from kamcore.models.planets import Planets
+
+_KEPLER = trace(lambda z: kepler(*z), 2)
+
+
+@dataclass(frozen=True)
+class State:
+    """Heliocentric positions and velocities (..., n, 2 or 3) of planets with the masses (n,)."""
+
+    masses: np.ndarray
+    positions: np.ndarray
+    velocities: np.ndarray
+
+    @classmethod
+    def from_canonical(cls, model: Planets, x: Any, y: Any) -> State:
+        mu, masses = float(model.mu), np.array(model.masses, dtype=float)
+        x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
+        return cls(mu * masses, x, y / masses[:, None] + mu * y.sum(axis=-2, keepdims=True))
+
+    @property
+    def is_spatial(self) -> bool:
+        return self.positions.shape[-1] == 3
+
+    def canonical(self, mu: float) -> tuple[np.ndarray, np.ndarray]:
+        """The model's x and y, which is the barycentric momentum over mu."""
+        centre = (self.masses @ self.velocities)[..., None, :] / (1 + self.masses.sum())
+        return self.positions, (self.velocities - centre) * self.masses[:, None] / mu
+
+    def angular_momenta(self, mu: float) -> np.ndarray:
+        """The components along z of x_i cross y_i, whose sum is conserved."""
+        x, y = self.canonical(mu)
+        return x[..., 0] * y[..., 1] - x[..., 1] * y[..., 0]
+
+    def scaled(self, factors: np.ndarray) -> State:
+        """The state with each Jacobi ellipse enlarged by its factor."""
+        old = self.ellipses()
+        return replace(old, axes=old.axes * factors).state()
+
+    def ellipses(self) -> Ellipses:
+        x, v = _jacobi(self.masses) @ self.positions, _jacobi(self.masses) @ self.velocities
+        if self.is_spatial:
+            position, velocity, tilts = untilted(x, v)
+        else:
+            position, velocity, tilts = x @ [1, 1j], v @ [1, 1j], None
+        velocity = velocity / np.sqrt(_interior(self.masses))
+        radial_and_areal = position.conj() * velocity
+        axes = 1 / (2 / abs(position) - abs(velocity) ** 2)
+        eccentricities = -1j * velocity * radial_and_areal.imag - position / abs(position)
+        scaled = radial_and_areal / np.sqrt(abs(axes))  # e sin E + i sqrt(1 - e^2)
+        circle = position / axes + eccentricities * (1 + 1j * scaled.real / (1 + scaled.imag))
+        return Ellipses(self.masses, axes, np.angle(circle) - scaled.real, eccentricities, tilts)
+
+
+@dataclass(frozen=True)
+class Ellipses:
+    """Each planet's orbit about the centre of mass of the bodies inside it, in arrays (..., n).
+
+    These Jacobi elements change less along the motion than the heliocentric ones.
+    """
+
+    masses: np.ndarray
+    axes: np.ndarray
+    longitudes: np.ndarray  # mean longitudes
+    eccentricities: np.ndarray  # e exp(i varpi)
+    tilts: np.ndarray | None = None  # in space
+
+    @property
+    def mean_motions(self) -> np.ndarray:
+        return np.sqrt(_interior(self.masses) / self.axes**3)
+
+    def state(self) -> State:
+        anomaly = self.eccentricities.conj() * np.exp(1j * self.longitudes)  # e exp(i M)
+        lead = evaluate(_KEPLER, [anomaly.real, anomaly.imag])[0]  # E - M
+        position, tangent = ellipse(self.eccentricities, self.longitudes + lead)
+        velocity = tangent / abs(position) * self.mean_motions
+        vectors = [tilted(self.axes * z, self.tilts) for z in (position, velocity)]
+        return State(self.masses, *(np.linalg.inv(_jacobi(self.masses)) @ vectors))
+
+
+def tilted(z: np.ndarray, tilts: np.ndarray | None) -> np.ndarray:
+    """The vectors (..., 3) of complex numbers in planes with these tilts; (..., 2) with none."""
+    if tilts is None:
+        return np.stack([z.real, z.imag], axis=-1)
+    height = 2 * (z * tilts.conj()).imag / (1 + abs(tilts) ** 2)
+    level = z - 1j * tilts * height
+    return np.stack([level.real, level.imag, height], axis=-1)
+
+
+def untilted(x: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Two vectors (..., 3) as complex numbers in their plane, and its tilt."""
+    pole = np.cross(x, v)
+    tilts = 1j * (pole[..., :2] @ [1, 1j]) / (np.linalg.norm(pole, axis=-1) + pole[..., 2])
+    x, v = (vector[..., :2] @ [1, 1j] + 1j * tilts * vector[..., 2] for vector in (x, v))
+    return x, v, tilts
+
+
+def ellipse(eccentricity: np.ndarray, longitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The point of an ellipse of unit axis at an eccentric longitude, and its derivative."""
+    circle = np.exp(1j * longitude)
+    anomaly = eccentricity.conj() * circle  # e exp(i E)
+    flattening = 1j * eccentricity / (1 + np.sqrt(1 - abs(eccentricity) ** 2))
+    return (
+        circle - eccentricity - flattening * anomaly.imag,
+        1j * circle - flattening * anomaly.real,
+    )
+
+
+def clearances(axes: np.ndarray, eccentricities: np.ndarray) -> np.ndarray:
+    """For neighbouring ellipses (..., n - 1), their gap 1 - r_i / r_{i+1}: negative if they cross.
+
+    It is taken where their 1 / r = (1 + e cos(longitude - varpi)) / (a (1 - e^2)) differ least.
+    """
+    means = 1 / (axes * (1 - abs(eccentricities) ** 2))
+    waves = means * eccentricities
+    towards = np.exp(-1j * np.angle(np.diff(waves)))
+    inner = means[..., :-1] + (waves[..., :-1] * towards).real
+    return (-np.diff(means) - abs(np.diff(waves))) / inner
+
+
+def _interior(masses: np.ndarray) -> np.ndarray:
+    """The mass of the star and the planets up to each."""
+    return 1 + masses.cumsum()
+
+
+def _jacobi(masses: np.ndarray) -> np.ndarray:
+    """The matrix from heliocentric to Jacobi vectors."""
+    return np.eye(len(masses)) - np.tril(np.outer(1 / (_interior(masses) - masses), masses), -1)

@@ -1,0 +1,88 @@
+"""A star and two planets in space, after Jacobi's reduction of the nodes.
+
+The orbits cut the invariable plane along one line, from which the longitudes are measured. That
+adds one pair to the planar chart. With C the total angular momentum and I the mutual inclination,
+
+    (v, Z) = (2 lambda_2, (G_1 + G_2 - C) / 2),        1 - cos I = 2 Z (C + Z) / (G_1 G_2).
+
+A state is (psi, q_1, q_2, v, Lambda, p_1, p_2, Z). H is even in the positions and analytic at
+I = 0. The torus's fourth angle is 2 (varpi_2 - node). The angle conjugate to C, which the
+reduction hides, is the node plus lambda_2: the outer planet's usual mean longitude.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kamcore.models.ellipses import tilted, untilted
+from kamcore.models.planets import Planets
+
+
+@dataclass(frozen=True)
+class InclinedPair(Planets):
+    @cached_property
+    def phi_winding(self) -> np.ndarray:
+        return np.array([[0, 1, -1, 0], [0, 1, 0, 0]])
+
+    @property
+    def delaunay_winding(self) -> np.ndarray:
+        return np.array([[1, -1, 1, 0], [0] * 4, [0] * 4, [0, 2, 0, 1]])
+
+    def _actions(self, q: np.ndarray, p: np.ndarray, total: Any) -> tuple[np.ndarray, np.ndarray]:
+        return super()._actions(q[:3], p[:3], total + 2 * p[3])
+
+    def _hamiltonian(self, q: np.ndarray, p: np.ndarray, total: Any) -> Any:
+        (m_1, m_2), (L, _) = self.masses, self._actions(q, p, total)
+        x, y = self._cartesian(q, p, total)
+        loss = self._loss(q, p, total)
+        kinetic = (y[0] + y[1]) @ (y[0] + y[1]) / 2 - y[0] @ (loss @ y[1])
+        distance = (x[0] - x[1]) @ (x[0] - x[1]) + 2 * x[0] @ (loss @ x[1])
+        keplerian = -(m_1**3 / 2 * L[0] ** -2 + m_2**3 / 2 * L[1] ** -2)
+        return keplerian + self.mu * (kinetic - m_1 * m_2 * distance.rsqrt())
+
+    def _loss(self, q: np.ndarray, p: np.ndarray, total: Any) -> np.ndarray:
+        """The matrix of what the inclination takes from the scalar product of a vector of each
+        planet: 1 - cos I times the projection across the line of nodes."""
+        G_1, G_2 = np.subtract(*self._actions(q, p, total))
+        cos, sin = self._turn(q, 3)[:, 0]
+        return np.array([[1 - cos, sin], [sin, 1 + cos]]) * (p[3] * (total + p[3]) / (G_1 * G_2))
+
+    def products(self, q: np.ndarray, p: np.ndarray) -> np.ndarray:
+        vectors, apart = self._in_plane(q, p), np.tile([[0, 1], [1, 0]], (2, 2))
+        loss = self._loss(q, p, self.total_angular_momentum)
+        return vectors @ vectors.T - apart * (vectors @ loss @ vectors.T)
+
+    def to_cartesian(self, state: np.ndarray, hidden: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Positions and momenta (..., 2, 3), with the total angular momentum along z."""
+        q, p = np.split(state, 2)
+        C, Z = float(self.total_angular_momentum), np.maximum(p[3], 0)
+        G = np.subtract(*self._actions(q, p, C))
+        node = np.exp(1j * (hidden - (q[3] + self.origins[3]) / 2))
+        sines = Z * (G[::-1] - Z) / (C * G)  # squared, of half of each inclination
+        tilts = np.moveaxis(np.sqrt(sines / (1 - sines)) * np.array([node, -node]), 0, -1)
+        x, y = super().to_cartesian(state, hidden)
+        return tilted(x @ [1, 1j], tilts), tilted(y @ [1, 1j], tilts)
+
+    def from_cartesian(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of `to_cartesian`. The angle v is right modulo 4 pi: one more turn of it
+        would be the mirror image in the invariable plane."""
+        position, momentum, tilts = untilted(x, y)
+        flat = (np.stack([z.real, z.imag], axis=-1) for z in (position, momentum))
+        state, longitude = super().from_cartesian(*flat)
+        G, squares = (position.conj() * momentum).imag, abs(tilts) ** 2
+        v = 2 * (longitude - np.angle(tilts[..., 0] - tilts[..., 1])) - self.origins[3]
+        Z = (G * squares / (1 + squares)).sum(axis=-1)
+        return np.array([*state[:3], v, *state[3:], Z]), longitude
+
+    def to_json(self) -> dict[str, Any]:
+        return super().to_json() | {"inclined": True}
+
+    def to_delaunay(self, state: np.ndarray) -> np.ndarray:
+        """(l_1, l_2, ghat, 2 (varpi_2 - node)) and their actions (L_1, L_2, G_1, Z)."""
+        q, p = np.split(state, 2)
+        L, Gamma = self._actions(q, p, float(self.total_angular_momentum))
+        (psi, *_, v), phi = (q.T + self.origins).T, np.arctan2(q[1:3], p[1:3])
+        angles = psi + phi[0], phi[1], phi[1] - phi[0], v - 2 * phi[1]
+        return np.array([*angles, *L, L[0] - Gamma[0], p[3]])

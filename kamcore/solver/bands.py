@@ -1,0 +1,55 @@
+"""Which modes a Newton step may solve for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from kamcore.torus import spectrum
+from kamcore.torus.torus import Torus
+
+BANDS = 64  # band b holds the divisors from 2^-b to twice that, over the fastest frequency
+WIDEST_MARGIN = 0.25  # of an axis
+NEAR_RESONANT = 12  # the first band whose faint modes are left alone
+SOLVED, IF_STRONG, WAITING, FACES = range(4)  # labels; FACES + j is at a face of axis j
+
+
+def divisors_of(torus: Torus) -> Callable[[Any], Any]:
+    """The function m . omega of one array of indices per axis. It loses no digits where small."""
+    exact = np.array(torus.omega.rationals(200))
+    unit = Fraction(2) ** int(np.frexp(torus.omega.fastest)[1] - 36)
+    coarse = exact // unit * unit  # its sums are exact in float64
+    high, low = coarse.astype(float), (exact - coarse).astype(float)
+    return lambda modes: sum(map(np.multiply, modes, high)) + sum(map(np.multiply, modes, low))
+
+
+@dataclass(frozen=True)
+class Admission:
+    """The first `bands` of divisors are solved for, unless they lie at a face of the grid.
+
+    The correction of a mode spreads to its neighbours, and the grid cuts off what passes a face.
+    A small divisor magnifies that loss at the next step, and so on without end. So the smaller
+    its divisor, the further from the faces a mode must be.
+    """
+
+    target: float
+    bands: int = BANDS
+    floor: float = 0  # the error up to which any mode is left alone
+    faint: float = 0  # and a near-resonant one
+
+    def labels(
+        self, grid: tuple[int, ...], modes: list[np.ndarray], divisors: np.ndarray, speed: float
+    ) -> np.ndarray:
+        """Of the modes with one array of indices per axis, and these divisors."""
+        # Across an axis the spectrum falls to the target, so that is the scale of the margins.
+        margins = np.minimum(np.arange(BANDS) / max(1, np.log2(speed / self.target)), WIDEST_MARGIN)
+        band = np.clip(1 - np.frexp(divisors / speed)[1], 0, BANDS - 1)
+        limit, labels = (1 - margins)[band], (band >= NEAR_RESONANT).astype(np.uint8)
+        labels[band >= self.bands] = WAITING
+        for axis, (indices, reach) in enumerate(zip(modes, spectrum.reach(grid), strict=True)):
+            depth = abs(indices) / reach
+            labels[depth > limit] = FACES + axis
+            np.maximum(limit, depth, out=limit)
+        return labels

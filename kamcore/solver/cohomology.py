@@ -1,0 +1,81 @@
+"""The operator R: the f of mean zero with -Df omega = s - <s>, found mode by mode."""
+
+from functools import partial
+
+import numpy as np
+
+from kamcore import parallel
+from kamcore.models.structure import EVEN
+from kamcore.solver.bands import FACES, IF_STRONG, SOLVED, Admission, divisors_of
+from kamcore.torus.grid import Grid
+from kamcore.torus.torus import Torus
+
+NOISE = 1e-15  # of a float64 series, relative to its largest coefficient
+
+
+class Cohomology:
+    """R on a grid, for the modes that are admitted. It keeps count of what the faces leave out."""
+
+    def __init__(self, torus: Torus, grid: Grid, admission: Admission | None = None) -> None:
+        self.grid, self._divisors = grid, divisors_of(torus)
+        self._pieces = parallel.pieces(grid.shape[0], max(1, (grid.shape[0] << 16) // grid.size))
+        self._labels = np.full(grid.shape, SOLVED, np.uint8)
+        self._squares = np.zeros(FACES + len(grid.shape))  # by label
+        self._floor = admission.floor if admission else 0.0
+        self._faint = admission.faint if admission else 0.0
+
+        def label(admission: Admission, rows: slice) -> None:
+            modes = self._modes(rows)
+            self._labels[rows] = admission.labels(
+                grid.shape, modes, self._divisors(modes), torus.speed
+            )
+
+        if admission:
+            parallel.each(partial(label, admission), self._pieces)
+
+    @property
+    def lost(self) -> np.ndarray:
+        return np.sqrt(self._squares[FACES:])
+
+    def solve(
+        self,
+        functions: np.ndarray,
+        parity: int,
+        sizes: np.ndarray | float = 1,
+        theta: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Replace ODD functions f by R f, or EVEN ones by -R f. Returns R f at theta, if given.
+
+        Each function, times its size, is an error. What is below the floor, and rounding noise,
+        is dropped before a small divisor can magnify it.
+        """
+        reached = []
+        for values, size in zip(functions, np.broadcast_to(sizes, len(functions)), strict=True):
+            other = parallel.claimed(np.zeros(values.shape))
+            even, odd = (values, other) if parity == EVEN else (other, values)
+            series = self.grid.series(even, odd)
+            noise = max(self._floor, NOISE * parallel.largest(series))
+            left = parallel.each(
+                partial(self._divide, series, noise, self._faint / size), self._pieces
+            )
+            self._squares += size**2 * sum(left)
+            reached += [] if theta is None else [self.grid.even_part_at(series, theta)]
+            self.grid.values(series, out=(odd, even))
+        return np.array(reached)
+
+    def _divide(self, series: np.ndarray, floor: float, faint: float, rows: slice) -> np.ndarray:
+        divisors, block, labels = (
+            self._divisors(self._modes(rows)),
+            series[rows],
+            self._labels[rows],
+        )
+        divisors[divisors == 0] = np.inf  # R drops the mean
+        block *= abs(block) > floor
+        left = (labels > IF_STRONG) | ((labels == IF_STRONG) & (abs(block) < faint))
+        squares = np.bincount(labels[left], block[left] ** 2, len(self._squares))
+        block[left] = 0
+        block /= divisors
+        return squares
+
+    def _modes(self, rows: slice) -> list[np.ndarray]:
+        return [self.grid.modes[0][rows], *self.grid.modes[1:]]

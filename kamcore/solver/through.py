@@ -1,0 +1,51 @@
+"""From a first guess to the float64 torus through the system's state."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kamcore.errors import NoTorus
+from kamcore.solver.convergence import Iterate, Newton, step_memory
+from kamcore.solver.decisions import harmless
+from kamcore.solver.restart import Folder, Restart
+from kamcore.solver.steering import located
+from kamcore.torus import spectrum, store
+from kamcore.torus.torus import Torus
+
+# Invariance errors, over the fastest frequency. Each digit costs more in more dimensions.
+TARGET, TARGET_IN_SPACE, ROUGH_TARGET = 1e-11, 5e-11, 1e-9  # to three angles, with four, and more
+ROUNDING = 1e-17  # of a mode of the float64 residual, which can swamp those of very slow angles
+LIMBS = 3  # of the residual, then
+ACCEPTABLE = 30  # times the target, if the way there ends; the tolerance may ask for no more
+
+
+def correct_guess(guess: Torus, memory: float, restart: Folder = None) -> Torus:
+    """The guess must have a place. Raises NoTorus if Newton's method gets nowhere near."""
+    target = (TARGET, TARGET_IN_SPACE, ROUGH_TARGET)[
+        np.clip(guess.dimension - 3, 0, 2)
+    ] * guess.speed
+    newton = Newton(
+        target, LIMBS if harmless(guess) < ROUNDING * guess.speed else None, memory, steered=True
+    )
+    steps, bests = (Restart(restart, store.fingerprint(guess), name) for name in ("step", "best"))
+    iterate = steps.load_iterate() or Iterate(guess)
+    best = bests.load_iterate()
+    try:
+        while not iterate.done:
+            before, iterate = iterate.torus, newton.step(iterate)
+            error = iterate.history[-1].error
+            if not iterate.done and error < (best.torus.error if best else ACCEPTABLE * target):
+                bests.save_iterate(best := Iterate(located(replace(before, error=error))))
+            steps.save_iterate(iterate)
+    except NoTorus as failure:
+        if best:
+            return best.torus
+        if failure.kind == "memory":
+            raise NoTorus(f"{failure} {_in_the_end(iterate.torus, target)}", "memory") from None
+        raise
+    return iterate.torus
+
+
+def _in_the_end(torus: Torus, target: float) -> str:
+    needed = max(step_memory(each, None) for each in (torus, spectrum.adapted(torus, target)))
+    return f"To judge by the spectrum so far, the last steps would take {needed / 1e9:.2g} GB."

@@ -1,0 +1,82 @@
+"""The mean-motion resonance that a torus of two planets lies in, and the angles that librate."""
+
+from __future__ import annotations
+
+from itertools import product
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from kamcore.models.ellipses import State
+from kamcore.torus.motion import setting
+from kamcore.torus.sampling import Sample
+
+if TYPE_CHECKING:
+    from kamcore.torus.torus import Torus
+
+POINTS = 2**17
+WIDEST = np.radians(175)  # an angle that comes nearer to the far side is taken to circulate
+LINES = 40  # of psi, among which the period of a libration is sought
+
+
+class LibratingAngle(NamedTuple):
+    formula: str
+    centre: float  # 0 or pi
+    amplitude: float  # to either side
+    period: float  # of its strongest oscillation, in the user's units
+
+
+class Resonance(NamedTuple):
+    p: int  # orbits of the inner planet,
+    q: int  # to those of the outer
+    angles: tuple[LibratingAngle, ...]
+
+    def __str__(self) -> str:
+        return f"{self.p}:{self.q}"
+
+
+def resonance(torus: Torus) -> Resonance | None:
+    model, place = setting(torus)
+    if not model.libration or model.count != 2:
+        return None
+    torus, k = torus.truncated(1e-7), int(np.gcd.reduce(model.winding[0]))
+    q = round(k * torus.hidden_rate / (model.winding[0] @ torus.frequency.floats))
+    sample = Sample(torus.dimension, POINTS)
+    ellipses = State.from_canonical(model, *model.to_cartesian(sample.states(torus), 0)).ellipses()
+    longitudes = np.hstack([ellipses.longitudes, np.angle(ellipses.eccentricities)])[
+        :, [1, 0, 2, 3]
+    ]
+    inner, outer = place.planets or ("1", "2")
+    names = f"λ({outer})", f"λ({inner})", f"ϖ({inner})", f"ϖ({outer})"
+    modes = _slow_modes(torus)
+
+    def librating(terms: tuple[int, ...]) -> list[LibratingAngle]:
+        turn = np.exp(1j * longitudes @ terms)
+        centre = 0 if turn.real.mean() > 0 else np.pi
+        swing = np.angle(turn * np.cos(centre))
+        if abs(swing).max() > WIDEST:
+            return []
+        strongest = modes[abs(np.sin(modes @ sample.angles[:, ::8]) @ swing[::8]).argmax()]
+        period = 2 * np.pi / abs(strongest @ torus.omega.floats) * place.units.time
+        return [
+            LibratingAngle(_formula(terms, names), centre, float(abs(swing).max()), float(period))
+        ]
+
+    angles = [angle for j in range(k + 1) for angle in librating((q + k, -q, j - k, -j))]
+    if not angles and k == 1:
+        return None
+    return Resonance(q + k, q, (*angles, *librating((0, 0, 1, -1))))
+
+
+def _slow_modes(torus: Torus) -> np.ndarray:
+    """The low modes in the angles but the first, and the strongest ones of psi."""
+    low = np.array(list(product([0], *[range(-2, 3)] * (torus.dimension - 1)))) @ torus.frame.T
+    modes = np.vstack([low, torus.modes[np.argsort(-abs(torus.floats[0]))[:LINES]]])
+    return modes[modes.any(axis=1)]
+
+
+def _formula(terms: tuple[int, ...], names: tuple[str, ...]) -> str:
+    """Only the first term is positive."""
+    return " − ".join(
+        f"{abs(c) if abs(c) > 1 else ''}{s}" for c, s in zip(terms, names, strict=True) if c
+    )

@@ -1,0 +1,136 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from kamcore import NoTorus
+from kamcore.checks.cross_check import compare_with_integration
+from kamcore.dynamics import looks
+from kamcore.dynamics.search import Search
+from kamcore.solver.convergence import Newton
+from kamcore.sources.system_settings import ElementsSettings
+from kamcore.stages.checking import cross_check
+from kamcore.stages.first_torus import continue_mu, estimate_g0
+from kamcore.stages.parameters import extract_parameters
+from kamcore.torus.frequency import Frequency
+from kamcore.torus.store import fingerprint
+
+
+def measured(**planets):
+    keys = "mass", "period", "eccentricity", "periastron", "inclination"
+    typed = {
+        name: dict(zip(keys, text.split(", "), strict=False)) for name, text in planets.items()
+    }
+    settings = ElementsSettings(source="elements", planets=typed, periods="osculating")
+    return extract_parameters(settings)
+
+
+def solve(parameters, **options):
+    return continue_mu(parameters, estimate_g0(parameters), **options)
+
+
+@pytest.fixture(scope="module")
+def hierarchical():
+    parameters = measured(b="0.1 Mjup, 40 d, 0.2, 50, 3", c="0.6 Mjup, 1947 d, 0.05, 0, 0")
+    assert parameters.analysis.method == "averaged"
+    return solve(parameters)[0], parameters
+
+
+@pytest.fixture(scope="module")
+def close():
+    return measured(b="2.5 Mjup, 100 d, 0.03, 10", c="3 Mjup, 343 d, 0.05, 0")
+
+
+def test_the_torus_of_an_averaged_orbit_passes_through_the_state_and_follows_rebound(hierarchical):
+    check = cross_check(*hierarchical)
+    assert check.distance < 1e-9
+    assert check.holds
+    assert check.relative_difference < 1e-7
+    assert np.shape(check.differences) == (2, len(check.times))
+
+
+def test_an_interrupted_fit_repeats_one_step_for_the_same_bits(hierarchical, tmp_path, monkeypatch):
+    torus, parameters = hierarchical
+    step, steps = Newton.step, []
+
+    def count_and_stop_once(newton, iterate):
+        steps.append(len(iterate.history))
+        if len(steps) == 3:
+            raise KeyboardInterrupt
+        return step(newton, iterate)
+
+    monkeypatch.setattr(Newton, "step", count_and_stop_once)
+    with pytest.raises(KeyboardInterrupt):
+        solve(parameters, restart=tmp_path)
+    again = solve(parameters, restart=tmp_path)[0]
+    assert (fingerprint(again), again.place) == (fingerprint(torus), torus.place)
+    assert steps[:5] == [0, 1, 2, 2, 3]
+
+
+def test_without_a_state_any_point_of_the_torus_is_followed(hierarchical):
+    check = compare_with_integration(replace(hierarchical[0], place=None))
+    assert (check.distance, check.holds) == (None, True)
+
+
+def test_the_cross_check_fails_for_a_wrong_frequency_and_sees_a_moved_state(hierarchical):
+    torus, parameters = hierarchical
+    wrong = Frequency.from_floats(torus.frequency.floats * [1 + 1e-8, 1, 1])
+    assert not compare_with_integration(replace(torus, frequency=wrong)).holds
+    moved = parameters.state.arrays * [[[1.001]], [[1]]]
+    assert compare_with_integration(torus, moved).distance > 1e-5
+
+
+def test_librating_apsides_are_fitted_from_the_n_body_orbit_in_delaunays_angles(close):
+    assert (close.apsides, close.analysis.method) == ("librate", "n-body")
+    torus, route = solve(close)
+    assert route.frequency_change == pytest.approx([0, 0, 0], abs=1e-5)
+    assert torus.frequency.floats == pytest.approx(np.array(close.omega, float), rel=1e-5)
+    check = cross_check(torus, close)
+    assert check.distance < 1e-9
+    assert check.relative_difference < 1e-7
+
+
+def test_where_the_averaged_guess_fails_the_n_body_orbit_takes_over(close, monkeypatch):
+    def fail(*_):
+        raise NoTorus("No.")
+
+    monkeypatch.setattr("kamcore.dynamics.first_guess.from_averaging", fail)
+    averaged = close.analysis.model_copy(update={"method": "averaged"})
+    assert solve(close.model_copy(update={"analysis": averaged}))[1].orbit == "n-body"
+
+
+def test_a_lack_of_memory_is_named_as_the_solvers_limit_and_of_the_flattened_copy(
+    hierarchical, monkeypatch
+):
+    monkeypatch.setattr(looks, "TELLING", 10_000)
+    with pytest.raises(
+        NoTorus, match=r"GB.*no chaos.*solver's limit.*flattened.*plane: keep"
+    ) as error:
+        solve(hierarchical[1], memory=10**8)
+    assert error.value.kind == "memory"
+    assert any("3" in text and "plane: keep" in text for text in hierarchical[1].warnings)
+
+
+def test_where_no_torus_passes_through_a_libration_the_nearest_is_given(monkeypatch):
+    parameters = measured(b="1 Mjup, 30 d, 0.2, 0", c="3 Mjup, 61 d, 0.03, 0")
+    from_orbit, calls = Search._from_orbit, []
+
+    def fail_at_first(*arguments):
+        calls.append(arguments)
+        if len(calls) == 1:
+            raise NoTorus("No.")
+        return from_orbit(*arguments)
+
+    monkeypatch.setattr(looks, "TELLING", 10_000)
+    monkeypatch.setattr(Search, "_from_orbit", fail_at_first)
+    torus, route = solve(parameters)
+    check = cross_check(torus, parameters)
+    assert route.steered is False and str(torus.resonance) == "2:1"
+    assert check.holds and 1e-6 < check.distance < 1e-2 and 1e-6 < torus.place.distance < 1e-2
+
+
+def test_a_user_hamiltonian_is_checked_against_its_own_field(rotors_torus):
+    check = compare_with_integration(rotors_torus)
+    assert (check.integrator, check.holds) == ("scipy DOP853", True)
+    bent = replace(rotors_torus, coefficients=rotors_torus.coefficients * 1.0001)
+    assert not compare_with_integration(bent).holds

@@ -1,0 +1,176 @@
+"""The public interface, against rebound."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import rebound
+import zarr
+
+import kamcore
+
+
+def awkward():
+    """In km, s and kg; outer planet first; moving, upside down, and not at t = 0."""
+    simulation = rebound.Simulation()
+    simulation.units, simulation.t = ("km", "s", "kg"), 1e9
+    simulation.add(m=2e30, x=1e8, vy=3)
+    simulation.add(m=1e27, a=7e8, e=0.05, l=1)
+    simulation.add(m=5e25, a=1.5e8, e=0.08, pomega=2, primary=simulation.particles[0])
+    simulation.rotate(rebound.Rotation(angle=2.5, axis=[1, 2, 0.3]))
+    return simulation
+
+
+def pair(inner, outer):
+    simulation = rebound.Simulation()
+    for body in {"m": 1}, inner, outer:
+        simulation.add(**body)
+    simulation.move_to_com()
+    return simulation
+
+
+def inclined():
+    inner = {"m": 3e-4, "a": 2, "e": 0.04, "pomega": 1, "inc": 0.3, "Omega": 4}
+    return pair(inner, {"m": 1e-3, "a": 9.7, "e": 0.03, "l": 2, "inc": 0.25, "Omega": 3.7})
+
+
+def resonant():
+    inner = {"m": 2.1e-3, "P": 30.085, "e": 0.254, "pomega": 1.96, "l": 4.45}
+    return pair(inner, {"m": 6.9e-3, "P": 61.08, "e": 0.033, "pomega": 2.03, "l": 3.21})
+
+
+@pytest.fixture(scope="module")
+def solved(tmp_path_factory):
+    tori = {}
+
+    def solve(system):
+        if system not in tori:
+            simulation, path = system(), tmp_path_factory.mktemp("torus") / "torus.zarr"
+            kamcore.find_torus(simulation, tolerance=1e-11).save(path)
+            assert (simulation.t, *positions(simulation).flat) == (
+                system().t,
+                *positions(system()).flat,
+            )
+            tori[system] = kamcore.load(path), path
+        return tori[system]
+
+    return solve
+
+
+def positions(simulation):
+    return np.array([particle.xyz for particle in simulation.particles])
+
+
+@pytest.mark.parametrize("system", [awkward, inclined, resonant])
+def test_a_stored_torus_follows_the_simulation_for_500_orbits(solved, system):
+    torus, simulation = solved(system)[0], system()
+    inner = min(simulation.orbits(primary=simulation.particles[0]), key=lambda orbit: orbit.a)
+    simulation.integrate(simulation.t + 500 * inner.P)
+    later = torus.simulation(simulation.t)
+    assert torus.error <= 1e-11
+    assert abs(positions(later) - positions(simulation)).max() < 1e-6 * inner.a
+    assert (later.t, later.G, later.units) == (simulation.t, simulation.G, simulation.units)
+    assert later.energy() == pytest.approx(simulation.energy(), rel=1e-9)
+
+
+@pytest.mark.parametrize("system", [inclined, resonant])
+def test_the_elements_are_rebounds_and_fill_the_bounds(solved, system):
+    torus, simulation = solved(system)[0], system()
+    simulation.integrate(300)
+    elements = torus.elements([0, 300])
+    for name in "a", "e", "inc", "pomega", "l":
+        theirs = [getattr(orbit, name) for orbit in simulation.orbits()]
+        assert np.exp(1j * elements[name][1]) == pytest.approx(
+            np.exp(1j * np.array(theirs)), abs=1e-6
+        )
+    many = torus.truncated(1e-9).elements(np.random.default_rng(0).uniform(0, 1e10, 4000))
+    for values, (least, greatest) in (many.a, torus.bounds.a.T), (many.e, torus.bounds.e.T):
+        assert np.all((least - 1e-7 <= values) & (values <= greatest + 1e-7))
+        assert np.all(np.ptp(values, axis=0) > 0.85 * (greatest - least))
+
+
+def test_the_planets_keep_the_users_order_and_units(solved):
+    torus = solved(awkward)[0]
+    assert torus.bounds.a[:, 0] == pytest.approx([7e8, 1.5e8], rel=0.01)
+    assert torus.elements(1e9).a[0] == pytest.approx([7e8, 1.5e8], rel=0.01)
+    assert list(torus.bounds.mutual_inclination) == [0, 0] and torus.resonance is None
+    assert 4e8 < torus.bounds.separation[0] < 5.5e8 < 8.5e8 < torus.bounds.separation[1] < 1e9
+
+
+def test_a_torus_in_space_has_four_angles_and_a_new_format(solved):
+    (torus, path), (first, second) = solved(inclined), inclined().orbits()
+    cosine = np.cos(first.inc) * np.cos(second.inc)
+    cosine += np.sin(first.inc) * np.sin(second.inc) * np.cos(first.Omega - second.Omega)
+    least, greatest = torus.bounds.mutual_inclination
+    assert least <= np.arccos(cosine) <= greatest < 1.1 * least
+    assert torus.dimension == 4 and torus.orbit([0, 1])[0].shape == (2, 2, 3)
+    versions = [
+        zarr.open_group(each).attrs["format_version"] for each in (solved(awkward)[1], path)
+    ]
+    assert versions == [1, 2]
+
+
+def test_a_resonance_is_named_with_the_libration_that_rebound_shows(solved):
+    resonance, simulation, angles = solved(resonant)[0].resonance, resonant(), []
+    simulation.integrator, simulation.dt = "whfast", 0.5
+    times = np.arange(8192) * 23.5
+    for time in times:
+        simulation.integrate(time, exact_finish_time=0)
+        inner, outer = simulation.orbits()
+        angles.append(np.angle(np.exp(1j * (2 * outer.l - inner.l - inner.pomega))))
+    strongest = abs(np.fft.rfft(angles))[1:].argmax() + 1
+    angle = resonance.angles[0]
+    assert (resonance.p, resonance.q, angle.centre) == (2, 1, 0)
+    assert angle.formula == "2λ(planet 2) − λ(planet 1) − ϖ(planet 1)"
+    assert angle.amplitude == pytest.approx(np.abs(angles).max(), rel=0.05)
+    assert angle.period == pytest.approx(times[-1] / strongest, rel=0.02)
+
+
+def test_a_dict_needs_no_snakemake_and_no_files_and_is_silent(tmp_path):
+    script = """
+import sys, kamcore
+planets = {
+    "b": {"mass": "0.1 Mjup", "period": "40 d", "eccentricity": 0.1, "inclination": 2},
+    "c": {"mass": "0.6 Mjup", "period": "947 d", "eccentricity": 0.05},
+}
+torus = kamcore.find_torus({"source": "elements", "planets": planets}, 1e-9)
+assert torus.dimension == 4 and "snakemake" not in sys.modules
+assert abs(torus.simulation(0).orbits()[0].P - 40) < 0.01
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
+    assert (done.returncode, done.stdout, done.stderr) == (0, b"", b"")
+    assert not list(tmp_path.iterdir())
+
+
+def test_crossing_orbits_get_their_diagnosis():
+    simulation = pair({"m": 1e-3, "a": 1, "e": 0.5}, {"m": 1e-3, "a": 1.7, "e": 0.4, "pomega": 3})
+    with pytest.raises(kamcore.NoTorus, match="cross") as failure:
+        kamcore.find_torus(simulation)
+    assert failure.value.kind == "crossing"
+
+
+@pytest.mark.parametrize(
+    "system, tolerance, cause",
+    [
+        (pair({"m": 0, "a": 1}, {"m": 1e-3, "a": 3}), 1e-10, "test particle"),
+        (pair({"m": 2, "a": 1}, {"m": 1e-3, "a": 3}), 1e-10, "must be the star"),
+        (pair({"m": 1e-3, "a": 1}, {"m": 1e-3, "a": -3, "e": 2}), 1e-10, "not bound"),
+        (rebound.Simulation(), 1e-10, "has 0 particles"),
+        (inclined(), 1, "tolerance"),
+        ({"source": "elements", "planet": {}}, 1e-10, "planets"),
+        ("jupiter.txt", 1e-10, "Simulation or a dict"),
+    ],
+)
+def test_bad_input_is_named(system, tolerance, cause):
+    with pytest.raises(kamcore.InputError, match=cause):
+        kamcore.find_torus(system, tolerance)
+
+
+def test_saving_replaces_only_a_torus(solved, tmp_path):
+    torus, path = solved(awkward)
+    torus.save(path)
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(kamcore.InputError, match="is not a torus"):
+        torus.save(tmp_path)
+    assert (tmp_path / "notes.txt").read_text() == "mine"
