@@ -64,7 +64,7 @@ experiments:
 
   # Planets c and b of GJ 876, inside the 2:1 resonance: one sample of the posterior of Nelson et
   # al. 2016 (github.com/benelson/GJ876), without the other two planets and in one plane.
-  gj-876:
+  gj-876-resonance:
     system:
       source: elements
       periods: osculating
