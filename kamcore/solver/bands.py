@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from kamcore.torus.torus import Torus
 BANDS = 64  # band b holds the divisors from 2^-b to twice that, over the fastest frequency
 WIDEST_MARGIN = 0.25  # of an axis
 NEAR_RESONANT = 12  # the first band whose faint modes are left alone
+CORE = 0.5  # of each axis: within it there is room to solve for any mode
 SOLVED, IF_STRONG, WAITING, FACES = range(4)  # labels; FACES + j is at a face of axis j
 
 
@@ -46,10 +48,13 @@ class Admission:
         # Across an axis the spectrum falls to the target, so that is the scale of the margins.
         margins = np.minimum(np.arange(BANDS) / max(1, np.log2(speed / self.target)), WIDEST_MARGIN)
         band = np.clip(1 - np.frexp(divisors / speed)[1], 0, BANDS - 1)
-        limit, labels = (1 - margins)[band], (band >= NEAR_RESONANT).astype(np.uint8)
+        depths = [abs(m) / reach for m, reach in zip(modes, spectrum.reach(grid), strict=True)]
+        depth = reduce(np.maximum, depths)
+        labels = np.where((band >= NEAR_RESONANT) & (depth > CORE), IF_STRONG, SOLVED).astype(
+            np.uint8
+        )
         labels[band >= self.bands] = WAITING
-        for axis, (indices, reach) in enumerate(zip(modes, spectrum.reach(grid), strict=True)):
-            depth = abs(indices) / reach
-            labels[depth > limit] = FACES + axis
-            np.maximum(limit, depth, out=limit)
+        at_face = depth > (1 - margins)[band]
+        for axis, along in enumerate(depths):
+            labels[at_face & (along == depth)] = FACES + axis
         return labels
