@@ -18,7 +18,7 @@ nav:
       - Use your own system: own-system.md
       - Work in Python: python.md
       - Prove a torus: proving.md
-      - Sweep a setting: sweeps.md
+      - Sweep many systems: sweeps.md
       - Run again: reruns.md
       - Run on a cluster: cluster.md
   - Reference:

@@ -17,6 +17,7 @@ from kamcore.torus.torus import Torus, integer_inverse
 
 ROUNDING = 1e-13  # a float64 marginal spectrum is trusted down to here
 MOST_POINTS = 8_000_000  # to which the grid for Delaunay variables may grow
+SIDEBANDS = 30  # times the floor: those of near-resonant modes have been seen near 10
 
 
 class DecayFit(Record):
@@ -48,10 +49,10 @@ def fit_decay(torus: Torus) -> Decay:
     The components are Delaunay's where those wind around the torus, else the torus's own.
     `strip_widths` are always those of the torus's own components, so that tori compare.
     """
-    floor = 3 * torus.error / torus.speed if torus.error < 1 else ROUNDING
+    floor = _floor(torus)
     indices = integer_inverse(torus.frame) @ torus.modes.T
     spectra = [[np.bincount(abs(k), abs(c)) for c in torus.floats] for k in indices]
-    widths = [fit_rate(np.sum(row, axis=0), floor).rate for row in spectra]
+    widths = strip_widths(torus)
     angles, components = _names(torus)
     variables, note = "torus", "The components are the torus's own"
     if delaunay.angles_wind(torus):
@@ -74,16 +75,39 @@ def fit_decay(torus: Torus) -> Decay:
     )
 
 
+def strip_widths(torus: Torus) -> list[float | None]:
+    """The rate along each of the model's angles, with the small divisors taken out.
+
+    An invariance error e leaves the mode k uncertain by e / |k.omega|. So a near-resonant mode can
+    stand far above the rest, by an amount that depends on the run. Weighted by its divisor, as in
+    the velocity on the torus, which has the same strip, it is as certain as any other. Its
+    sidebands are not quite, so the fit ends above them if it can.
+    """
+    weights = np.minimum(abs(torus.modes @ torus.omega.floats) / torus.speed, 1)
+    sizes, floor = weights * abs(torus.floats).sum(axis=0), _floor(torus)
+    spectra = [np.bincount(abs(k), sizes) for k in integer_inverse(torus.frame) @ torus.modes.T]
+    return [fit_rate(row, SIDEBANDS * floor).rate or fit_rate(row, floor).rate for row in spectra]
+
+
 def fit_rate(spectrum: np.ndarray, floor: float) -> DecayFit:
-    """Fit log a_n = intercept - rate n. Low indices are left out, as they fall faster."""
-    envelope = np.maximum.accumulate(spectrum[::-1])[::-1]  # bridges gaps and troughs
-    end = int((envelope > floor).sum())
-    known = spectrum[:end].tolist()
-    if end < 4:
+    """Fit log a_n = intercept - rate n. Low indices are left out, as they fall faster.
+
+    The slope is the median of those between all pairs (Theil and Sen), which a few peaks or troughs
+    do not move.
+    """
+    above = np.flatnonzero(spectrum > floor)
+    known = spectrum[: above.max(initial=-1) + 1].tolist()
+    if len(above) < 4:
         return DecayFit(spectrum=known)
-    indices = np.arange(end // 3, end)
-    slope, intercept = np.polyfit(indices, np.log(envelope[indices]), 1).tolist()
-    return DecayFit(rate=-slope, intercept=intercept, range=(end // 3, end - 1), spectrum=known)
+    n = above[len(above) // 3 :]
+    logs, (i, j) = np.log(spectrum[n]), np.triu_indices(len(n), 1)
+    rate = float(np.median((logs[i] - logs[j]) / (n[j] - n[i])))
+    intercept = float(np.median(logs + rate * n))
+    return DecayFit(rate=rate, intercept=intercept, range=(int(n[0]), int(n[-1])), spectrum=known)
+
+
+def _floor(torus: Torus) -> float:
+    return 3 * torus.error / torus.speed if torus.error < 1 else ROUNDING
 
 
 def _delaunay_spectra(torus: Torus, floor: float) -> tuple[list[list[np.ndarray]], float]:

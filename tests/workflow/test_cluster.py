@@ -25,7 +25,7 @@ echo 7
 }
 
 
-def test_a_job_on_a_node_finds_its_step_from_its_key(finished, tmp_path):
+def test_a_job_on_a_node_finds_its_step_or_its_members(finished, first_run, tmp_path):
     (commands := tmp_path / "bin").mkdir()
     for name, script in COMMANDS.items():
         (commands / name).write_text(f"#!/bin/bash\n{script}")
@@ -36,7 +36,14 @@ def test_a_job_on_a_node_finds_its_step_from_its_key(finished, tmp_path):
     env = os.environ | {"USER": "someone", "PATH": f"{commands}:{os.environ['PATH']}"}
     (tmp_path / "My Projects").symlink_to(sys.prefix)
     python = str(tmp_path / "My Projects/bin/python")
-    run = [python, "-m", "kamcore", "run", "results/small/verdicts.json", *options]
+    sweep = "{extends: small, sweep: {parameter: tolerance, values: [1e-8, 1e-30]}}"
+    finished.edit("kamcore.yaml", "  unused:", f"  scan: {sweep}\n  unused:")
+    targets = "results/small/verdicts.json", "results/scan/sweep.json"
+    run = [python, "-m", "kamcore", "run", *targets, *options]
     finished.call([*run, "--latency-wait", "1", "--seconds-between-status-checks", "1"], env=env)
     assert finished.read("small/verdicts.json")["strip"]["rho"] == 0.0625
+    coarse, fine = finished.read("scan/sweep.json")["rows"]
+    alone = first_run[0].read("small/summary.json")  # the same stages, each in a job of its own
+    assert (fine["error"], fine["strip_width"]) == (alone["error"], alone["strip_width"])
+    assert coarse["outcome"] == "torus" and fine["strip"]
     assert "--mem 1000" in (finished.path / "submitted").read_text()

@@ -105,3 +105,11 @@ error = kamcore.find_torus(system).error
 print(error < 1e-10, [name for name in sys.modules if "snakemake" in name])
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "True []\n"
+
+
+def test_a_reader_that_stops_early_is_no_error(first_run):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "kamcore", "show", first_run[0].path / "results/small"]
+    assert subprocess.run(command, stdout=writer, stderr=subprocess.PIPE).stderr == b""
+    os.close(writer)

@@ -127,8 +127,8 @@ def test_a_killed_map_goes_on_and_a_member_runs_by_its_name(folder):
     rows = folder.read("map/sweep.json")["rows"]
     assert [row["outcome"] for row in rows] == ["torus"] * 12
     assert rows[2]["values"] == ["0.002", "sqrt(2)"]
-    folder.kamcore("run", "results/map@3/decay.json")
-    assert folder.read("map@3/decay.json")["strip_width"] == pytest.approx(rows[2]["strip_width"])
+    folder.kamcore("run", "results/map@3/parameters.json")
+    assert folder.read("map@3/parameters.json")["mu"] == "0.002"
 
 
 def test_a_large_sweep_has_few_jobs_and_no_other_experiment_reads_its_table(folder):
