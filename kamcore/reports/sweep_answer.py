@@ -35,6 +35,13 @@ def shares(sweep: SweepSummary) -> list[Fact]:
     return [("Outcomes", ", ".join(counts))]
 
 
+def faults(sweep: SweepSummary) -> list[Fact]:
+    """The first member with each of the outcomes that the user can mend, and its reason."""
+    first = {row.outcome: row for row in reversed(sweep.rows)}
+    rows = [first[kind] for kind in ("input", "error") if kind in first]
+    return [(row.member, f"{row.outcome}: {(row.reason or '')[:300]}") for row in rows]
+
+
 def ranges(sweep: SweepSummary) -> list[Fact]:
     """Over all the members with a torus."""
     facts = [(label(name), span(*ends) + unit(name)) for name, ends in sweep.bounds.items()]

@@ -41,6 +41,7 @@ def closing_lines(folder: Path, arguments: Sequence[str] | None = None) -> str:
 def _sweep(name: str, sweep: SweepSummary) -> Iterator[str]:
     yield _shown(f"{name}: {sweep_answer.title(sweep)}")
     yield from _labelled([*sweep_answer.outcomes(sweep), *sweep_answer.ranges(sweep)])
+    yield from _labelled(sweep_answer.faults(sweep))
     yield from _warnings(sweep_answer.warnings(sweep, most=3))
 
 

@@ -89,6 +89,7 @@ def begun(folder):
 def test_each_row_has_its_own_fate_and_is_computed_once(folder):
     output = folder.kamcore("run", "samples", "--cores", "1")
     assert "3 of the 8 samples in my samples.csv (37.5%)" in output
+    assert "samples@2  error: Unexpected ZeroDivisionError: a bug" in output
     with (folder.path / "results/samples/sweep.csv").open() as file:
         rows = list(csv.DictReader(file))
     outcomes = [row["outcome"] for row in rows]
