@@ -13,6 +13,8 @@ from kamcore.running.merging import SOURCES, Tree
 
 Model = TypeVar("Model", bound=BaseModel)
 
+BRANCHES = re.compile(r"((?<=\.system)|(?<=^system))\.[a-z]+|\.\w+Settings")  # of unions, in a path
+
 
 class UnknownKey(InputError):
     """A setting that does not exist, whatever its value."""
@@ -38,7 +40,7 @@ def validate(model: type[Model], tree: Tree, *prefix: str) -> Model:
             elif isinstance(error["input"], str) and error["input"] not in problem:
                 problem += f" (got {error['input'][:80]!r})."
             where = ".".join(map(str, (*prefix, *place)))
-            where = re.sub(r"(?<=\.system)\.[a-z]+|\.\w+Settings", "", where)  # names of branches
+            where = BRANCHES.sub("", where)
             lines.setdefault((place[2:] or place, problem), f"{where}: {problem}")
         kind = UnknownKey if errors[0]["type"] == "extra_forbidden" else InputError
         raise kind("\n".join(lines.values())) from None

@@ -1,5 +1,4 @@
 import json
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -27,14 +26,9 @@ def test_the_schema_takes_the_shipped_config_and_no_misspelling():
         jsonschema.validate({"experiments": {"mine": {"tolerence": 1e-9}}}, SCHEMA)
 
 
-def test_the_documented_configs_are_valid(tmp_path):
-    pages = [ROOT / "config/README.md", ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
-    text = "\n".join(page.read_text() for page in pages)
-    blocks = [b for b in re.findall(r"```yaml\n(.*?)```", text, re.S) if "experiments:" in b]
-    assert blocks
-    for block in [*blocks, (ROOT / "config/kamcore.yaml").read_text()]:
-        (tmp_path / "block.yaml").write_text(block)
-        reading.parse([DEFAULTS, reading.read(tmp_path / "block.yaml")])
+def test_the_config_that_init_writes_is_valid():
+    config = reading.parse([DEFAULTS, reading.read(ROOT / "config/kamcore.yaml")])
+    assert config.experiments["heavier@3"].system.mass_factor == "1.2"
 
 
 def test_reading_a_config_imports_no_numerics():

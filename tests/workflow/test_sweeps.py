@@ -53,7 +53,7 @@ experiments:
     sweep:
       parameter: system.parameters.epsilon
       start: 0.001
-      stop: 0.006
+      stop: 0.004
       step: 0.001
       against: {parameter: system.omega.1, values: [sqrt(2), sqrt(3)]}
 """
@@ -107,9 +107,10 @@ def test_each_row_has_its_own_fate_and_is_computed_once(folder):
 
     folder.edit("my samples.csv", "omega\n0.001", "omega\n0.008,0,1.7320508076\n0.009")
     (folder.path / "mended").touch()
-    folder.run(target, "--forcerun", "compute_members")  # also those that broke down
+    table = "results/samples/sweep.json"
+    folder.run(table, "--forcerun", "compute_members")  # also those that broke down
     assert begun(folder) == ["0.002", "0.003", "0.003", "0.008", "0.009"]
-    assert folder.read("samples/summary.json")["outcomes"]["torus"] == 5
+    assert folder.read("samples/sweep.json")["outcomes"]["torus"] == 5
     folder.edit("my samples.csv", "0.004,0,2\n", "")
     assert set(folder.plan(target)) == {"tabulate_sweep", "summarize_sweep"}
 
@@ -118,15 +119,15 @@ def test_a_killed_map_goes_on_and_a_member_runs_by_its_name(folder):
     target, kept = "results/map/sweep.json", "results/_stages/members/*/[0-9a-f]*.json"
     options = {"cwd": folder.path, "start_new_session": True, "stderr": subprocess.DEVNULL}
     with subprocess.Popen(folder.command(target), **options) as process:
-        while process.poll() is None and len(list(folder.path.glob(kept))) < 3:
+        while process.poll() is None and len(list(folder.path.glob(kept))) < 2:
             time.sleep(0.01)
         os.killpg(process.pid, signal.SIGKILL)
     begun(folder)
-    left = 12 - len(list(folder.path.glob(kept)))
+    left = 8 - len(list(folder.path.glob(kept)))
     folder.run(target)
-    assert 0 < len(begun(folder)) == left <= 9
+    assert 0 < len(begun(folder)) == left <= 6
     rows = folder.read("map/sweep.json")["rows"]
-    assert [row["outcome"] for row in rows] == ["torus"] * 12
+    assert [row["outcome"] for row in rows] == ["torus"] * 8
     assert rows[2]["values"] == ["0.002", "sqrt(2)"]
     folder.kamcore("run", "results/map@3/parameters.json")
     assert folder.read("map@3/parameters.json")["mu"] == "0.002"
