@@ -13,8 +13,10 @@ from kamcore.torus.torus import Torus
 
 BANDS = 64  # band b holds the divisors from 2^-b to twice that, over the fastest frequency
 WIDEST_MARGIN = 0.25  # of an axis
-NEAR_RESONANT = 12  # the first band whose faint modes are left alone
-CORE = 0.5  # of each axis: within it there is room to solve for any mode
+# The first bands whose faint modes are left alone. In the core of the grid there is room for their
+# corrections, and they matter to the frequencies, unless they hardly turn in a thousand orbits.
+NEAR_RESONANT, FROZEN = 12, 16
+CORE = 0.5  # of each axis
 SOLVED, IF_STRONG, WAITING, FACES = range(4)  # labels; FACES + j is at a face of axis j
 
 
@@ -50,9 +52,8 @@ class Admission:
         band = np.clip(1 - np.frexp(divisors / speed)[1], 0, BANDS - 1)
         depths = [abs(m) / reach for m, reach in zip(modes, spectrum.reach(grid), strict=True)]
         depth = reduce(np.maximum, depths)
-        labels = np.where((band >= NEAR_RESONANT) & (depth > CORE), IF_STRONG, SOLVED).astype(
-            np.uint8
-        )
+        labels = np.full(band.shape, SOLVED, np.uint8)
+        labels[band >= np.where(depth > CORE, NEAR_RESONANT, FROZEN)] = IF_STRONG
         labels[band >= self.bands] = WAITING
         at_face = depth > (1 - margins)[band]
         for axis, along in enumerate(depths):
