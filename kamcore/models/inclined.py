@@ -49,6 +49,10 @@ class InclinedPair(Planets):
         cos, sin = self._turn(q, 3)[:, 0]
         return np.array([[1 - cos, sin], [sin, 1 + cos]]) * (p[3] * (total + p[3]) / (G_1 * G_2))
 
+    def versine(self, q: np.ndarray, p: np.ndarray) -> Any:
+        """1 - cos I, traced. The chart goes on outside [0, 2], where its states are no planets'."""
+        return np.trace(self._loss(q, p, self.total_angular_momentum))
+
     def products(self, q: np.ndarray, p: np.ndarray) -> np.ndarray:
         vectors, apart = self._in_plane(q, p), np.tile([[0, 1], [1, 0]], (2, 2))
         loss = self._loss(q, p, self.total_angular_momentum)

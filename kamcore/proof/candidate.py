@@ -17,7 +17,7 @@ from kamcore.torus.torus import Torus
 
 Strip = Sequence[float]  # the set |Im theta_j| <= strip[j]
 
-LARGEST = 1 << 16  # entry of a mode, a frame or a basis, so that their products are exact
+LARGEST = 1 << 16  # entry of a mode, a winding, a frame or a basis, so that products are exact
 
 
 class Unproved(Exception):
@@ -111,8 +111,9 @@ class Candidate:
             raise Unproved("the arrays of the torus are not of 64-bit floats and integers")
         if abs(fmpz_mat(torus.frame.tolist()).det()) != 1:
             raise Unproved("the frame is not unimodular")
-        if not count or not all(abs(x * 1.0).max() <= LARGEST for x in (torus.modes, torus.frame)):
-            raise Unproved("the modes or the frame are out of range")
+        integers = torus.modes, torus.frame, torus.model.winding
+        if not count or not all(abs(x * 1.0).max() <= LARGEST for x in integers):
+            raise Unproved("the modes, the frame or the winding are out of range")
         self.reach = abs(torus.modes).max(axis=0)
         if prod((2 * self.reach + 1).tolist()) >= 1 << 62:
             raise Unproved("the modes are out of range")

@@ -143,6 +143,7 @@ def _conclusion(
         distance = short(max(map(upper, run.distance / candidate.chart.factors)))
         candidate.check_primitive(distance)
         labels.check_clock(torus)
+        labels.check_inclination(candidate, distance)
         anomalies, orbits = labels.turning_anomalies(candidate, distance), None
         if recipe.shape_strips and isinstance(torus.model, Planets):
             orbits = ranges(

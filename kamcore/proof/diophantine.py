@@ -59,9 +59,9 @@ class CertifiedFrequency(Record):
         return Frequency.from_json(self.frequency)
 
 
-def certify_frequency(frequency: Frequency) -> CertifiedFrequency:
-    """A Diophantine vector at or next to the given one."""
-    moved = make_diophantine(frequency)
+def certify_frequency(frequency: Frequency, kept: int | None = None) -> CertifiedFrequency:
+    """A Diophantine vector at or next to the given one, with the same entry `kept`."""
+    moved = make_diophantine(frequency, kept)
     pairs = list(zip(moved.rationals(4000), frequency.rationals(4000), strict=True))
     condition = certify(moved)
     return CertifiedFrequency(
@@ -99,10 +99,11 @@ def certify(omega: Frequency, tau: Fraction | float | None = None) -> Diophantin
         return Diophantine(omega, _round_down(gamma), tau, worst, shells)
 
 
-def make_diophantine(frequency: Frequency) -> Frequency:
+def make_diophantine(frequency: Frequency, kept: int | None = None) -> Frequency:
     """Return omega + s (1, alpha, alpha^2, ...), or omega itself if it has no exact resonance.
 
-    The shift s is a power of ten, about the smallest that does not lower gamma.
+    The shift s is a power of ten, about the smallest that does not lower gamma. A rational entry
+    `kept` is not moved, and the others take alpha, alpha^2, ...
     """
     k = resonance(frequency)
     if not k:
@@ -114,18 +115,19 @@ def make_diophantine(frequency: Frequency) -> Frequency:
         raise InputError(f"omega may have {MOST_PLACES} decimal places, not {places:.0f}.")
     least = ceil(-log10(LARGEST_SHIFT * frequency.fastest))
     with ctx.workprec(PRECISION):
-        exponent = _exponent(_shifted(frequency, least), None)
+        exponent = _exponent(_shifted(frequency, least, kept), None)
 
         def gamma(digits: int) -> arb:
             # Past the order 1 / s, the shift has left no trace of the exact resonances.
             shells = 4 * max(digits, least, 10)
-            return _smallest_product(_shifted(frequency, digits), exponent, shells)[0]
+            return _smallest_product(_shifted(frequency, digits, kept), exponent, shells)[0]
 
         needed = gamma(least) / 2
         choices = range(least, least + ceil((exponent + 1) * places) + 20)
         first_bad = bisect_left(choices, True, key=lambda digits: not gamma(digits) > needed)
     # In the torus's own frame a resonance may have an order some thirty times lower.
-    return _shifted(frequency, choices[max(0, first_bad - 1 - floor(exponent * log10(30) + 1))])
+    choice = max(0, first_bad - 1 - floor(exponent * log10(30) + 1))
+    return _shifted(frequency, choices[choice], kept)
 
 
 def resonance(omega: Frequency) -> list[int] | None:
@@ -197,13 +199,14 @@ def _smallest_product(omega: Frequency, tau: Fraction, shells: int) -> tuple[arb
     return gamma, worst
 
 
-def _shifted(omega: Frequency, digits: int) -> Frequency:
+def _shifted(omega: Frequency, digits: int, kept: int | None) -> Frequency:
     """omega + 10^-digits (1, alpha, alpha^2, ...), in a field of degree at least d."""
     d, radicand = len(omega.rows), omega.radicand if omega.degree > 1 else 2
     step = next(m for m in count(ceil(d / omega.degree)) if _is_field(radicand, m * omega.degree))
     rows = np.full((d, step * omega.degree), Fraction(0))
     rows[:, ::step] = omega.rows
-    rows[range(d), range(d)] += Fraction(10) ** -digits
+    moved = [j for j in range(d) if j != kept]
+    rows[moved, range(d - len(moved), d)] += Fraction(10) ** -digits
     return Frequency(tuple(map(tuple, rows)), radicand)
 
 

@@ -45,6 +45,7 @@ def conclusion(
         record["distance"] = claimed if verdict.distance <= claimed else record["distance"]
     candidate.check_primitive(record["distance"])
     labels.check_clock(candidate.torus)
+    labels.check_inclination(candidate, record["distance"])
     labels.turning_anomalies(candidate, record["distance"])
     return record | {
         "format_version": 1,

@@ -1,10 +1,13 @@
-"""Whether the frequencies of a torus are what they are called. The theorem does not say."""
+"""Whether a torus and its frequencies are what they are called. The theorem does not say."""
 
 import numpy as np
 from flint import fmpz_mat
 
-from kamcore.models import Custom, Planets
+from kamcore.arithmetic.balls import SLACK
+from kamcore.models import Custom, InclinedPair, Planets
 from kamcore.proof.candidate import Candidate, Unproved, inflated
+from kamcore.tapes.in_balls import Balls, evaluate
+from kamcore.tapes.tape import trace
 from kamcore.torus.torus import Torus, integer_inverse
 
 
@@ -16,31 +19,43 @@ def check_clock(torus: Torus) -> None:
             raise Unproved(f"the frequency of the time q[{clock.angle}] is not {clock.rate}")
 
 
+def check_inclination(candidate: Candidate, distance: float) -> None:
+    """A torus within the distance of K is one of planets in space only if |cos I| < 1 on it.
+
+    The point theta = 0 decides, since no orbit crosses |cos I| = 1.
+    """
+    model, c = candidate.torus.model, candidate.floats
+    if not isinstance(model, InclinedPair):
+        return
+    spread = inflated((candidate.errors + c.shape[1] * SLACK * abs(c)).sum(axis=1) + distance)
+    state = Balls(np.append(0 * spread, c.sum(axis=1))[:, None], np.tile(spread, 2)[:, None])
+    versine = evaluate(trace(lambda z: model.versine(*np.split(z, 2)), 2 * len(c)), state)
+    if not (versine.centre.real > versine.radius) & (versine.magnitude < 2):
+        raise Unproved(
+            "the torus was not shown to be one of planets in space, as 1 - cos I is about "
+            f"{versine.centre.real.item():.1e} on it, and must lie safely between 0 and 2"
+        )
+
+
 def turning_anomalies(candidate: Candidate, distance: float) -> list[bool] | None:
     """For each planet, whether phi_i is shown to wind as the model says on every torus within the
-    distance of K. None unless the model's own angles are Delaunay's in the plane.
+    distance of K. None for a resonant torus, whose own angles are not Delaunay's.
 
     Raises Unproved if those angles are shown to wind in another way.
     """
     model = candidate.torus.model
-    if not isinstance(model, Planets):
+    if not isinstance(model, Planets) or model.libration:
         return None
-    plain = Planets(model.mu, model.masses, model.total_angular_momentum)
-    if model.to_json() != plain.to_json():
-        return None
-    n = model.count
+    n, angles = model.count, model.winding[model.winding.any(axis=1)].tolist()
     found = [_dominant(candidate, n - 1 + i, distance) for i in range(n)]
-    named = [k == phi for k, phi in zip(found, plain.phi_winding.tolist(), strict=True)]
+    named = [k == phi for k, phi in zip(found, model.phi_winding.tolist(), strict=True)]
     # Librating apsides share a mode, and then no frequencies at all are Delaunay's.
-    is_basis = (
-        all(found)
-        and abs(fmpz_mat([*plain.winding[: n - 1].tolist(), *filter(None, found)]).det()) == 1
-    )
+    is_basis = all(found) and abs(fmpz_mat([*angles, *filter(None, found)]).det()) == 1
     if is_basis and not all(named):
         raise Unproved(
             "the frequencies are mislabelled: they are integer combinations of those of the mean "
             f"anomalies and perihelia, as the eccentricities turn with the modes {found}, not "
-            f"{plain.phi_winding.tolist()}"
+            f"{model.phi_winding.tolist()}"
         )
     return named
 

@@ -2,7 +2,7 @@
 
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 
-from kamcore.models import Custom, Planets
+from kamcore.models import Custom, InclinedPair, Planets
 from kamcore.proof.ranges import Interval, Ranges
 from kamcore.torus.torus import Torus
 
@@ -29,10 +29,17 @@ def in_words(
     if isinstance(model, Planets):
         numbered = [f"planet {i + 1}" for i in range(model.count)]
         names = list(place.planets) if place and len(place.planets) == model.count else numbered
-        lines += _frequencies(names, anomalies) + _orbits(torus, names, ranges)
-    if place and place.distance is not None:
+        in_space = isinstance(model, InclinedPair)
+        lines += _frequencies(names, anomalies, in_space) + _orbits(torus, names, ranges)
         lines.append(
-            "Not proved: that the measured state is on this torus. In floating point it is "
+            f"The model is a star and {model.count} planets, as point masses "
+            f"{'in space' if in_space else 'in one plane'}, with the certificate's masses and "
+            "angular momentum. Rotations of the whole system are factored out."
+        )
+    if place and place.distance is not None:
+        copy = "it" if isinstance(model, InclinedPair) else "its copy in the plane"
+        lines.append(
+            f"Not proved: that the measured state is on this torus. In floating point {copy} is "
             f"{place.distance:.1e} away, in the model's variables."
         )
     else:
@@ -40,9 +47,14 @@ def in_words(
     return "\n".join(lines)
 
 
-def _frequencies(names: list[str], anomalies: list[bool] | None) -> list[str]:
+def _frequencies(names: list[str], anomalies: list[bool] | None, in_space: bool) -> list[str]:
     if anomalies is None:
         return ["Not proved: that any of these frequencies is the rate of an orbital element."]
+    if all(anomalies) and in_space:
+        return [
+            "They are the mean rates of the planets' canonical mean anomalies, of the difference "
+            "of their perihelia's angles from the line of nodes, and of twice the outer one's."
+        ]
     if all(anomalies):
         return [
             "They are the mean rates of the planets' canonical mean anomalies, and then of the "

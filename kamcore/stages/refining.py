@@ -2,6 +2,7 @@
 
 from math import inf
 
+from kamcore.models import Custom
 from kamcore.proof import diophantine
 from kamcore.proof.diophantine import CertifiedFrequency
 from kamcore.records import Record
@@ -18,7 +19,9 @@ class Refinement(Record):
 
 
 def certify_frequency(torus: Torus) -> CertifiedFrequency:
-    return diophantine.certify_frequency(torus.frequency)
+    """The rate of a forced Hamiltonian's time stays as it is, or the torus would be another's."""
+    clock = torus.model.clock if isinstance(torus.model, Custom) else None
+    return diophantine.certify_frequency(torus.frequency, clock.angle if clock else None)
 
 
 def refine(

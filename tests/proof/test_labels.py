@@ -1,11 +1,28 @@
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 import pytest
 
+from kamcore.models import InclinedPair, Libration
+from kamcore.proof import certificate as certifying
+from kamcore.proof import theorem
 from kamcore.proof.candidate import Candidate, Unproved
-from kamcore.proof.labels import turning_anomalies
+from kamcore.proof.labels import check_inclination, turning_anomalies
+from kamcore.proof.recipe import Recipe
 from kamcore.proof.statement import in_words
+from kamcore.torus.frequency import Frequency
+from kamcore.torus.place import Place
+from kamcore.torus.torus import Torus
+
+
+def in_space(Z, total="2.5"):
+    """Two fixed ellipses with G_1 = 1 and G_1 + G_2 = total + 2 Z."""
+    model = InclinedPair(Fraction(1, 1000), (Fraction(1), Fraction(1)), Fraction(total))
+    modes = np.vstack([np.zeros(4, int), model.phi_winding])
+    c = np.array([[[1.005, 0, 0], [0, 0.1, 0], [0, 0, 0.1], [Z, 0, 0]]])
+    frequency = Frequency.from_floats([1, 0.3, 1e-3, 3e-3])
+    return Torus(model, frequency, np.eye(4, dtype=int), modes, c, (4, 4, 4, 4))
 
 
 def test_the_papers_frequencies_are_those_of_its_anomalies(paper_solution):
@@ -36,3 +53,52 @@ def test_librating_apsides_are_not_refused_and_not_misnamed(planets):
     words = in_words(torus, 1e-9, anomalies, None)
     assert "Frequency 1 is" in words and "Frequency 2 is" not in words
     assert "Not proved: that the other frequencies" in words
+
+
+def test_only_a_real_inclination_is_accepted():
+    check_inclination(Candidate(in_space(1e-8)), 1e-12)
+    check_inclination(Candidate(in_space(0.9, "0.5")), 1e-12)  # cos I = -0.94
+    for torus in (in_space(-1e-8), in_space(0), in_space(1e-13), in_space(1.1, "0.5")):
+        with pytest.raises(Unproved, match="planets in space"):
+            check_inclination(Candidate(torus), 1e-12)
+
+
+def test_a_torus_of_imaginary_inclination_is_not_proved_though_the_theorem_holds(
+    certificate, monkeypatch
+):
+    run = theorem.Run({}, 1, np.full(8, theorem.arb(1e-12)))
+    monkeypatch.setattr(theorem, "check", lambda *_: theorem.Verdict(run, 1.0, "phase"))
+    unread = Recipe(**certificate["recipe"]), certificate["bounds"], None
+    assert certifying._conclusion(Candidate(in_space(1e-4)), *unread)["holds"]
+    with pytest.raises(Unproved, match="planets in space"):
+        certifying._conclusion(Candidate(in_space(-1e-4)), *unread)
+
+
+def test_relabelled_frequencies_are_refused_in_space_too():
+    torus = in_space(1e-4)
+    assert turning_anomalies(Candidate(torus), 1e-9) == [True, True]
+    assert "line of nodes" in in_words(torus, 1e-9, [True, True], None)
+    change = np.array([[1, 0, 1, 0], [0, 1, 1, 0], [0, 0, 1, 0], [0, 0, -2, 1]])
+    forged = replace(torus, frequency=torus.frequency.transformed(change), frame=change.T)
+    assert forged.omega == torus.omega and (forged.winding == torus.winding).all()
+    with pytest.raises(Unproved, match="mislabelled"):
+        turning_anomalies(Candidate(forged), 1e-9)
+
+
+def test_a_resonant_torus_has_no_names_and_a_winding_of_bounded_size(planets):
+    def wound(turns):
+        libration = Libration(((turns, 0, 0), (0, 0, 0), (0, 0, 0)), (False,) * 3)
+        return replace(planets, model=replace(planets.model, libration=libration))
+
+    assert turning_anomalies(Candidate(wound(1)), 1e-9) is None
+    with pytest.raises(Unproved, match="out of range"):
+        Candidate(wound(1 << 60))  # its products with a frame and a basis would overflow
+
+
+def test_the_statement_says_when_the_state_was_flattened(planets):
+    flat, tilted = (
+        in_words(replace(torus, place=Place(distance=1e-12)), 1e-9, None, None)
+        for torus in (planets, in_space(1e-4))
+    )
+    assert "in one plane" in flat and "its copy in the plane is 1.0e-12 away" in flat
+    assert "in space" in tilted and "it is 1.0e-12 away" in tilted
