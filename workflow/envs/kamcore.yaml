@@ -5,7 +5,7 @@ dependencies:
   - python=3.11
   - pip
   - pip:
-      - astropy>=6.1
+      - astropy>=7
       - finufft>=2.3
       - jinja2>=3.1
       - jplephem>=2.22
@@ -14,7 +14,7 @@ dependencies:
       - numba>=0.61
       - numpy>=2.0
       - psutil>=6
-      - pydantic>=2.11
+      - pydantic>=2.12
       - pyfftw>=0.15
       - pygments>=2.15
       - python-flint>=0.8
