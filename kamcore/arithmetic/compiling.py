@@ -13,7 +13,8 @@ from numba import config, njit
 
 PACKAGE = Path(__file__).parents[1]
 # The files whose code or constants are compiled into the kernels of other files.
-SHARED = "arithmetic/simd", "arithmetic/limbs", "arithmetic/balls", "tapes/in_balls", "tapes/tape"
+SHARED = [f"arithmetic/{name}" for name in ("simd", "limbs", "balls", "elementary")]
+SHARED += ["tapes/in_balls", "tapes/tape"]
 
 # For functions that compiled kernels call. They are kept on disk as a part of those.
 helper = njit(nogil=True, error_model="numpy")

@@ -13,11 +13,10 @@ from typing import Any
 
 import numpy as np
 from flint import arb, ctx
-from numba.extending import overload
 
 from kamcore.arithmetic.compiling import compiled
 from kamcore.arithmetic.exact import rational
-from kamcore.arithmetic.simd import LANES, Pack, Vector, emit, empty, intrinsic, kernel, load, store
+from kamcore.arithmetic.simd import LANES, Vector, emit, empty, intrinsic, kernel, load, store
 from kamcore.errors import KamcoreError
 
 LIMB_BITS = 42
@@ -134,22 +133,6 @@ def nearest_float(_: Any, x: Any) -> Any:
 def raise_peak(_: Any, peak: Any, x: Any) -> Any:
     """The larger of `peak` and the absolute value of x's first limb; NaN if either is."""
     return emit(lambda peak, x: [peak[0].larger(abs(x[0]))], 1, peak, x)
-
-
-def _define_limbwise(operation: Any) -> None:
-    """Give packs an operator that is exact and does not carry."""
-
-    @intrinsic
-    def limbwise(_: Any, x: Any, y: Any) -> Any:
-        return emit(lambda x, y: list(map(operation, x, y)), x.count, x, y)
-
-    @overload(operation, strict=False)
-    def _(x: Any, y: Any) -> Any:
-        return (lambda x, y: limbwise(x, y)) if isinstance(x, Pack) and x == y else None
-
-
-_define_limbwise(operator.add)
-_define_limbwise(operator.sub)
 
 
 def exponent_of(bound: float) -> int:

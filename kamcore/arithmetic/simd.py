@@ -6,6 +6,7 @@ rounds as IEEE 754 says, and a fused multiply-add stays fused even where it take
 
 from __future__ import annotations
 
+import operator
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, register_model
+from numba.extending import models, overload, register_model
 
 from kamcore.arithmetic.compiling import compiled
 
@@ -76,6 +77,9 @@ class Vector:
     def __sub__(self, other: Vector) -> Vector:
         return Vector(self.builder, self.builder.fsub(self.value, other.value))
 
+    def __mul__(self, other: Vector) -> Vector:
+        return Vector(self.builder, self.builder.fmul(self.value, other.value))
+
     def fma(self, factor: Vector, addend: Vector) -> Vector:
         """self * factor + addend, rounded once."""
         return Vector(self.builder, self._call("fma.v8f64", self.value, factor.value, addend.value))
@@ -125,6 +129,22 @@ def emit(formula: Callable[..., list[Vector]], count: int, *arguments: Any) -> t
         return cgutils.pack_array(builder, [x.value for x in result])
 
     return Pack(count)(*arguments), generate
+
+
+def _define_limbwise(operation: Any) -> None:
+    """Give packs an operator, vector by vector. On limbs it is exact, and does not carry."""
+
+    @intrinsic
+    def limbwise(_: Any, x: Any, y: Any) -> Any:
+        return emit(lambda x, y: list(map(operation, x, y)), x.count, x, y)
+
+    @overload(operation, strict=False)
+    def _(x: Any, y: Any) -> Any:
+        return (lambda x, y: limbwise(x, y)) if isinstance(x, Pack) and x == y else None
+
+
+_define_limbwise(operator.add)
+_define_limbwise(operator.sub)
 
 
 @intrinsic

@@ -1,17 +1,24 @@
-"""Run a tape in float64 or complex128, on blocks of points that stay in cache."""
+"""Run a tape in float64, on blocks of points that stay in cache, or in complex128."""
 
+import operator
+from collections import Counter
 from collections.abc import Sequence
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from kamcore import parallel
 from kamcore.arithmetic.compiling import compiled, helper
+from kamcore.arithmetic.elementary import kepler_roots, sines
+from kamcore.arithmetic.simd import LANES, emit, empty, intrinsic, load, store
+from kamcore.tapes import in_complex
 from kamcore.tapes.tape import Op, Tape, operands
 
-BLOCK = 128  # points per pass over the tape
-PIECE = 64 * BLOCK  # points per task of a thread
+VECTORS = 4  # per pack. They are not limbs here, but more points.
+BLOCK = 2 * VECTORS * LANES  # points per pass over the tape
+PIECE = 128 * BLOCK  # points per task of a thread
+_PRODUCT_PLUS, _PRODUCT_MINUS, _MINUS_PRODUCT = range(len(Op), len(Op) + 3)
 
 
 def evaluate(
@@ -28,11 +35,17 @@ def evaluate(
         raise ValueError(f"the tape takes {tape.inputs} inputs of one shape")
     dtype = np.result_type(float, *rows)
     result = np.empty((len(tape.outputs), rows[0].size), dtype) if out is None else out
-    program, interpret = assemble(tape), _interpreter(dtype.name)
+    program = _fused(tape) if dtype.kind == "f" else None
 
     def run(piece: slice) -> None:
-        gathered = np.concatenate([row[piece] for row in rows], dtype=dtype)
-        interpret(*program, gathered.reshape(len(rows), -1), result, piece.start)
+        gathered = np.concatenate([row[piece] for row in rows], dtype=dtype).reshape(len(rows), -1)
+        if program:
+            code, constants, outputs, size = program
+            registers = empty((size, 2), VECTORS)
+            flat = registers["limbs"].reshape(size, BLOCK)
+            _interpret(code, constants, outputs, registers, flat, gathered, result, piece.start)
+        else:
+            result[:, piece] = in_complex.run(tape, gathered)
 
     parallel.each(run, parallel.pieces(rows[0].size, PIECE))
     return result.reshape(len(result), *shape)
@@ -50,75 +63,91 @@ def assemble(tape: Tape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.array(code), np.array(tape.constants, dtype=float), np.array(outputs)
 
 
-@cache
-def _interpreter(dtype: str) -> Any:
-    return compiled(_interpret, dtype)
+@lru_cache(maxsize=64)
+def _fused(tape: Tape) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """The same with a third operand, and the number of registers. A product whose only use is the
+    next sum joins it, and is still rounded first."""
+    code, constants, outputs = assemble(tape)
+    uses = Counter([*tape.outputs, *(a for node in tape.nodes for a in operands(node))])
+    rows: list[tuple[int, ...]] = []
+    for i, (node, (op, x, a, b)) in enumerate(zip(tape.nodes, code.tolist(), strict=True)):
+        follows = op in (Op.ADD, Op.SUB) and i - 1 in node[1:] and rows[-1][0] == Op.MUL
+        if follows and uses[i - 1] == 1:
+            is_first = node[1] == i - 1
+            joint = (
+                _PRODUCT_PLUS if op == Op.ADD else _PRODUCT_MINUS if is_first else _MINUS_PRODUCT
+            )
+            rows[-1] = (joint, x, *rows[-1][2:4], b if is_first else a)
+        else:
+            rows.append((op, x, a, b, 0))
+    return np.array(rows), constants, outputs, max(tape.registers) + 1
 
 
-@helper
-def _kepler(a: complex, b: complex) -> complex:
-    """Halley's method on x = a sin x + b cos x."""
-    x = b / np.sqrt((1 - a) ** 2 + b * b)
-    for _ in range(40):
-        sin, cos = np.sin(x), np.cos(x)
-        curvature, slope = a * sin + b * cos, 1 - a * cos + b * sin
-        step = (x - curvature) / (slope - (x - curvature) * curvature / (2 * slope))
-        x -= step
-        if abs(step) < 1e-6:  # the convergence is cubic
-            return x
-    return x * np.nan
+@intrinsic
+def _times(_: Any, x: Any, y: Any) -> Any:
+    return emit(lambda x, y: list(map(operator.mul, x, y)), x.count, x, y)
 
 
+@compiled
 def _interpret(
     code: np.ndarray,
     constants: np.ndarray,
     outputs: np.ndarray,
+    r: np.ndarray,  # the registers, of two packs each
+    flat: np.ndarray,  # the same, as floats
     inputs: np.ndarray,
     result: np.ndarray,
     offset: int,
 ) -> None:
-    registers = np.zeros((code[:, 1].max() + 1, BLOCK), inputs.dtype)
     for start in range(0, inputs.shape[1], BLOCK):
         size = min(BLOCK, inputs.shape[1] - start)
         for line in range(len(code)):
             op, x, a, b = code[line, 0], code[line, 1], code[line, 2], code[line, 3]
+            c = code[line, 4]
             if op == Op.MUL:
-                for i in range(BLOCK):
-                    registers[x, i] = registers[a, i] * registers[b, i]
+                for i in range(2):
+                    store(r, (x, i), _times(load(r, (a, i)), load(r, (b, i))))
+            elif op == _PRODUCT_PLUS:
+                for i in range(2):
+                    store(r, (x, i), _times(load(r, (a, i)), load(r, (b, i))) + load(r, (c, i)))
+            elif op == _MINUS_PRODUCT:
+                for i in range(2):
+                    store(r, (x, i), load(r, (c, i)) - _times(load(r, (a, i)), load(r, (b, i))))
+            elif op == _PRODUCT_MINUS:
+                for i in range(2):
+                    store(r, (x, i), _times(load(r, (a, i)), load(r, (b, i))) - load(r, (c, i)))
             elif op == Op.ADD:
-                for i in range(BLOCK):
-                    registers[x, i] = registers[a, i] + registers[b, i]
+                for i in range(2):
+                    store(r, (x, i), load(r, (a, i)) + load(r, (b, i)))
             elif op == Op.SUB:
-                for i in range(BLOCK):
-                    registers[x, i] = registers[a, i] - registers[b, i]
-            elif op == Op.NEG:
-                for i in range(BLOCK):
-                    registers[x, i] = -registers[a, i]
+                for i in range(2):
+                    store(r, (x, i), load(r, (a, i)) - load(r, (b, i)))
             elif op == Op.INPUT:
-                source = inputs[a, start:]
-                for i in range(size):
-                    registers[x, i] = source[i]
+                for i in range(BLOCK):
+                    flat[x, i] = inputs[a, start + i if i < size else start]
             elif op == Op.CONST:
-                if start == 0:
-                    registers[x] = constants[a]
-            elif op == Op.INV:
-                for i in range(size):
-                    value = registers[a, i]
-                    registers[x, i] = 1 / value if value != 0 else np.inf
-            elif op == Op.RSQRT:
-                for i in range(size):
-                    value = registers[a, i]
-                    registers[x, i] = 1 / np.sqrt(value) if value != 0 else np.inf
-            elif op == Op.SIN:
-                for i in range(size):
-                    registers[x, i] = np.sin(registers[a, i])
-            elif op == Op.COS:
-                for i in range(size):
-                    registers[x, i] = np.cos(registers[a, i])
+                for i in range(BLOCK if start == 0 else 0):
+                    flat[x, i] = constants[a]
             else:
-                for i in range(size):
-                    registers[x, i] = _kepler(registers[a, i], registers[b, i])
-        for row in range(len(outputs)):
-            source, target = registers[outputs[row]], result[row, offset + start :]
+                _function(op, flat[x], flat[a], flat[b])
+        for j in range(len(outputs)):
+            source, row = flat[outputs[j]], result[j, offset + start :]
             for i in range(size):
-                target[i] = source[i]
+                row[i] = source[i]
+
+
+@helper
+def _function(op: int, x: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+    if op == Op.NEG:
+        for i in range(BLOCK):
+            x[i] = -a[i]
+    elif op == Op.INV:
+        for i in range(BLOCK):
+            x[i] = 1 / a[i]
+    elif op == Op.RSQRT:
+        for i in range(BLOCK):
+            x[i] = 1 / np.sqrt(a[i])
+    elif op == Op.KEPLER:
+        kepler_roots(x, a, b)
+    else:
+        sines(x, a, int(op == Op.COS))

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 from enum import IntEnum
 from fractions import Fraction
 from functools import lru_cache
-from math import ceil, factorial
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kamcore.arithmetic.compiling import helper
+from kamcore.arithmetic.elementary import kepler_roots
 from kamcore.arithmetic.fft import roots
 from kamcore.arithmetic.limbs import (
     LIMB_BITS,
@@ -33,7 +34,6 @@ from kamcore.arithmetic.simd import LANES, empty, kernel, limb_count, load, look
 
 TABLE_SIZE = 4096  # sines and cosines per turn
 BLOCK = 16  # packs per pass over the program
-_TAYLOR = tuple((1 / factorial(2 * k), 1 / factorial(2 * k + 1)) for k in range(9, -1, -1))
 
 
 class Code(IntEnum):
@@ -249,20 +249,4 @@ def _guess(op: int, parameter: float, rows: np.ndarray, size: int) -> None:
         for i in range(size):
             rows[0, i] = np.rint(rows[1, i] * (entries / (2 * np.pi))) / entries
     elif op == Code.GUESS_KEPLER:
-        for i in range(size):
-            a, b = rows[1, i], rows[2, i]
-            rows[0, i] = b / np.sqrt((1 - a) ** 2 + b * b) if a * a + b * b < 1 else np.nan
-        for _ in range(40):  # Halley's method; |x| < 1, so Taylor's series give cos x and sin x
-            unsettled = 0
-            for i in range(size):
-                x, a, b = rows[0, i], rows[1, i], rows[2, i]
-                cos = sin = 0.0
-                for k in range(len(_TAYLOR)):
-                    cos, sin = _TAYLOR[k][0] - x * x * cos, _TAYLOR[k][1] - x * x * sin
-                curvature, slope = a * x * sin + b * cos, 1 - a * cos + b * x * sin
-                step = (x - curvature) * slope / (slope * slope - (x - curvature) * curvature / 2)
-                rows[0, i] = x - step
-                unsettled += abs(step) > 1e-7
-            if unsettled == 0:
-                return
-        rows[0, 0] = np.nan
+        kepler_roots(rows[0, :size], rows[1], rows[2])

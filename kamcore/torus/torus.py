@@ -19,6 +19,7 @@ from kamcore.tapes.in_floats import evaluate
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.grid import Grid, fast_size
 from kamcore.torus.place import Place
+from kamcore.torus.series import Series
 
 if TYPE_CHECKING:
     import rebound
@@ -136,7 +137,7 @@ class Torus:
     def at(self, theta: ArrayLike) -> np.ndarray:
         """The states (2d, ...) at the frame's angles theta (..., d), in float64."""
         theta = np.asarray(theta, dtype=float)
-        z = _sum(self.significant.modes, self.significant.floats, theta)
+        z = self._series(theta)
         return np.concatenate([z.imag + np.moveaxis(theta @ self.winding.T, -1, 0), z.real])
 
     def orbit(
@@ -151,8 +152,8 @@ class Torus:
         if t.ndim > 1:
             raise InputError(f"The times must be a number or a list, not of shape {t.shape}.")
         theta = np.asarray(phase) + np.append(0, t)[:, None] * self.omega.floats
-        rate, modes, amplitudes = self._hidden_angle
-        wobble = _sum(modes, amplitudes[None], theta)[0].imag
+        rate, series = self._hidden_angle
+        wobble = series(theta)[0].imag
         hidden = longitude + rate * t + wobble[1:] - wobble[0]
         return self.model.to_cartesian(self.at(theta[1:]), hidden)
 
@@ -210,10 +211,14 @@ class Torus:
         return self.truncated()
 
     @cached_property
-    def _hidden_angle(self) -> tuple[float, np.ndarray, np.ndarray]:
-        """The angle that a reduction removed: rate t + sum_m amplitude_m sin(m . theta)."""
+    def _series(self) -> Series:
+        return Series(self.significant.modes, self.significant.floats)
+
+    @cached_property
+    def _hidden_angle(self) -> tuple[float, Series]:
+        """The angle that a reduction removed: its rate times t, plus the odd part of a series."""
         if not self.model.hidden_rate_tape:
-            return 0, self.modes[:1], np.zeros(1)
+            return 0, Series(self.modes[:1], np.zeros((1, 1)))
         torus = self.significant
         grid = Grid(tuple(fast_size(n + 4) for n in torus.grid))
         rates = evaluate(self.model.hidden_rate_tape, torus.states(grid))[0]
@@ -221,28 +226,10 @@ class Torus:
         series = grid.series(rates - rate, np.zeros_like(rates))
         # It has the torus's own modes; any others are rounding over a small divisor.
         modes = torus.modes[torus.modes.any(axis=1)]
-        return rate, modes, series[*modes.T] / (modes @ self.omega.floats)
+        return rate, Series(modes, series[None, *modes.T] / (modes @ self.omega.floats))
 
 
 def integer_inverse(matrix: np.ndarray) -> np.ndarray:
     """The inverse of a unimodular matrix."""
     inverse: Any = fmpz_mat(matrix.tolist()).inv()  # inv(integer=True) drops the determinant's sign
     return np.array(inverse.numer_denom()[0].tolist(), dtype=int)
-
-
-def _sum(modes: np.ndarray, coefficients: np.ndarray, theta: np.ndarray) -> np.ndarray:
-    """sum_m c_jm exp(i m . theta) for angles (..., d), with shape (len(c), ...).
-
-    The last axis is summed by a matrix product, so only distinct lines of modes need exponentials.
-    """
-    points = np.remainder(theta, 2 * np.pi).reshape(-1, theta.shape[-1])
-    lines, line = np.unique(modes[:, :-1], axis=0, return_inverse=True)
-    last, place = np.unique(modes[:, -1], return_inverse=True)
-    table = np.zeros((len(coefficients), len(lines), len(last)))
-    table[:, line.ravel(), place] = coefficients
-    result = np.empty((len(coefficients), len(points)), complex)
-    for piece in parallel.pieces(len(points), max(1, 2**20 // len(lines))):
-        along = np.outer(last, points[piece, -1])
-        partial = table @ np.cos(along) + 1j * (table @ np.sin(along))
-        result[:, piece] = (partial * np.exp(1j * lines @ points[piece, :-1].T)).sum(axis=1)
-    return result.reshape(len(coefficients), *theta.shape[:-1])
