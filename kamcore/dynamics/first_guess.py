@@ -55,14 +55,24 @@ def from_averaging(model: Planets, state: State, analysis: Analysis) -> Torus:
 def orbit_section(
     model: Planets, state: State, omega: np.ndarray, analysis: Analysis
 ) -> Section | None:
-    """The N-body orbit, once per turn of psi_1; or per k turns, inside the resonance q + k : q."""
+    """The N-body orbit, once per turn of psi_1, or of the fast angle of a resonance."""
     rates = model.winding @ omega
-    period = 2 * np.pi * np.subtract(*analysis.resonance or (1, 0)) / rates[0]
+    period = 2 * np.pi / _fast_rate(rates[0], model.phi_winding[-1] @ omega, analysis)
     samples, early = nbody.stroboscope(state, period, int(analysis.duration / period))
     states = _chart(model, samples)
     if not np.isfinite(states).all():
         return None
     return fit_section(model, advanced(model, states, early), period, rates)
+
+
+def _fast_rate(psi: float, phi: float, analysis: Analysis) -> float:
+    """In the resonance q + k : q, psi turns about k times to q turns of phi. Their combination that
+    turns once is an angle of the torus. psi / k is not, if both perihelia are in what librates."""
+    p, q = analysis.resonance or (1, 0)
+    k = p - q
+    phis = (pow(q, -1, k) + (k - 1) // 2) % k - (k - 1) // 2
+    rate = (1 - phis * q) // k * psi + phis * phi
+    return psi / k if abs(rate - psi / k) * analysis.duration < np.pi else rate  # psi is known best
 
 
 def from_section(model: Planets, section: Section, omega: np.ndarray, analysis: Analysis) -> Torus:

@@ -2,7 +2,8 @@
 
 import logging
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import islice, product
+from operator import itemgetter
 
 import numpy as np
 
@@ -14,17 +15,16 @@ from kamcore.models import Planets
 from kamcore.models.ellipses import State
 from kamcore.records import Record
 from kamcore.solver.restart import Folder
-from kamcore.solver.section import Section
 from kamcore.solver.steering import located, nearest
-from kamcore.solver.through import correct_guess
+from kamcore.solver.through import correct_guess, sampled_error
 from kamcore.torus.place import Place
 from kamcore.torus.torus import Torus
 
 log = logging.getLogger(__name__)
 
-GOOD_FIT = 1e-5  # the misfit of a section that needs no longer orbit
-POOR_FIT = 1e-3  # and of one that is no use
-WORTHWHILE = 3  # the gain in misfit for which an orbit is lengthened again
+GOOD_GUESS = 1e-3  # of the fastest frequency: the error of a guess that needs no longer orbit
+POOR_FIT = 1e-3  # the misfit of a section that is no use
+WORTHWHILE = 3  # the gain in a poor misfit for which an orbit is lengthened again
 ASIDE = 0.01, 0.04  # of a resonance's width: the moves that may leave a secondary resonance
 
 
@@ -77,21 +77,29 @@ class Search:
                 return found
             raise self._explained(failure, look) from None
 
-    def _from_orbit(self, state: State, omega: np.ndarray, analysis: Analysis) -> tuple[Torus, Fit]:
-        """Lengthen the orbit for as long as its section gains by that."""
-        best: Section | None = None
-        for duration in looks.lengthened(state, analysis.duration):
+    def _from_orbit(
+        self, state: State, omega: np.ndarray, analysis: Analysis, lengths: int | None = None
+    ) -> tuple[Torus, Fit]:
+        """Lengthen the orbit until it gives a good guess, or its section is no use and does not
+        gain. A guess can stay poor for long, until two of the section's lines come apart."""
+        guesses, before = [], np.inf
+        for duration in islice(looks.lengthened(state, analysis.duration), lengths):
             longer = analysis.model_copy(update={"duration": duration})
             section = first_guess.orbit_section(self.model, state, omega, longer)
-            misfit, before = _misfit(section), _misfit(best)
+            misfit = section.series.misfit if section else np.inf
             log.info("A section of %.1e time units has a misfit of %.0e", duration, misfit)
-            best = section if misfit < before else best
-            if misfit < GOOD_FIT or misfit > before / WORTHWHILE:
+            if section and misfit < POOR_FIT:
+                guess = first_guess.from_section(self.model, section, omega, analysis)
+                guesses.append((sampled_error(guess) / guess.speed, guess))
+                log.debug("Its torus has a relative error of %.0e", guesses[-1][0])
+                if guesses[-1][0] < GOOD_GUESS:
+                    break
+            elif misfit > before / WORTHWHILE:
                 break
-        if not best or _misfit(best) > POOR_FIT:
+            before = misfit
+        if not guesses:
             raise NoTorus("No smooth torus fits the integrated orbit.")
-        guess = first_guess.from_section(self.model, best, omega, analysis)
-        return self._corrected(guess, analysis, state)
+        return self._corrected(min(guesses, key=itemgetter(0))[1], analysis, state)
 
     def _beside(self, state: State, look: looks.Look) -> tuple[Torus, Fit] | None:
         """The torus of a nearby state. A libration can lie in a resonance between its own
@@ -104,7 +112,7 @@ class Search:
             other = State.from_canonical(self.model, *self.model.to_cartesian(moved, longitude))
             try:
                 near = looks.look_at(other, looks.first_plan(other), self.measured.names)
-                torus, fit = self._from_orbit(other, near.lines.omega, near.analysis)
+                torus, fit = self._from_orbit(other, near.lines.omega, near.analysis, lengths=2)
             except NoTorus as failure:
                 log.info("%s", failure)
                 continue
@@ -155,7 +163,3 @@ class Search:
             "(`mass_factor`) or eccentricities may reach one.",
             failure.kind,
         )
-
-
-def _misfit(section: Section | None) -> float:
-    return section.series.misfit if section else np.inf

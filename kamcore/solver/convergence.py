@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 BASE_MEMORY = 400_000_000  # bytes of the interpreter and its libraries
 FILLED = 0.3  # the share of its box that a refined torus fills, at most
 REFRAMING = 1e-6  # of the fastest frequency: the error at which a spectrum shows its shape
+SAVING = 0.7  # the share of the points for which a new frame is worth the risk of one more step
 CLOSE = 10  # a steered torus's distance from the state, over its relative error
 
 
@@ -133,23 +134,34 @@ class Newton:
             torus = replace(torus, frequency=Frequency.from_floats(omega))
         lost = np.maximum(peak_to_mean * correction.lost, spectrum.truncated(torus))
         log.debug("%s: a correction of %.0e; the faces lose %s", torus, size, lost)
-        wider = progress.wider_target(lost.max())
+        wider = progress.wider_target(lost.max(), progress.is_shaping(torus, size))
         action = "widen" if wider else "correct"
         step = Step(error=torus.error, grid=torus.grid, action=action, bands=admission.bands)
         return Iterate(
-            self._widened(torus, wider, lost) if wider else torus,
+            self._affordable(torus, wider, lost) if wider else torus,
             replace(translation, multiples=translation.multiples + correction.multiples),
             (*iterate.history, step),
         )
 
+    def _affordable(self, torus: Torus, target: float, lost: np.ndarray) -> Torus:
+        """Widened for the target, or half as much if only that fits: a forecast is on the safe
+        side."""
+        wanted = self._widened(torus, target, lost)
+        if step_memory(wanted, self.limbs) > self.memory and wanted.frame is torus.frame:
+            reaches = (spectrum.reach(torus.grid) + spectrum.reach(wanted.grid) + 1) // 2
+            halfway = spectrum.on_grid(torus, spectrum.grid_for(reaches))
+            return halfway if step_memory(halfway, self.limbs) <= self.memory else wanted
+        return wanted
+
     def _widened(self, torus: Torus, target: float, lost: np.ndarray) -> Torus:
         """A guess knew nothing of the small divisors, so its frame may have to change too."""
-        known = max(lost.max(), torus.error / 100)
+        known, wider = max(lost.max(), torus.error / 100), spectrum.widened(torus, target, lost)
         if self.steered and known < REFRAMING * torus.speed:
-            frame = spectrum.best_frame(torus, known / torus.speed / 30)
-            if abs(frame @ integer_inverse(torus.frame)).sum() > torus.dimension:
-                return spectrum.adapted(replace(torus, error=known / 10), target, 1.5)
-        return spectrum.widened(torus, target, lost)
+            turned = spectrum.adapted(replace(torus, error=known / 10), target, 1.5)
+            is_new = abs(turned.frame @ integer_inverse(torus.frame)).sum() > torus.dimension
+            if is_new and prod(turned.grid) < SAVING * prod(wider.grid):
+                return turned
+        return wider
 
     def _linearize(self, torus: Torus, translation: Translation) -> Linearization:
         if not self.limbs:

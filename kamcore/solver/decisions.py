@@ -15,6 +15,8 @@ SMALL = 1e-5  # of the fastest frequency: an error so small that the next step m
 FIRST_HUMP, HUMP = 1e4, 100  # by which an error may grow: beside small divisors, early steps lose
 PATIENCE = 4  # steps that must together halve the error
 GAIN, REFINING_GAIN = 1e3, 1e6  # that a step is expected to bring, if the grid allows it
+LARGE = 1e-3  # a correction whose square will be the next error
+COARSE = 1e-6  # of the fastest frequency: what the grid may lose until then
 FIRST_BANDS = 6  # the divisors that are safe with any first guess: down to 1/32
 BANDS_PER_STEP = 5
 UNSTAGED = 20  # bands, beyond which few modes are left to wait
@@ -87,8 +89,16 @@ class Progress:
         recent = min(self.error, *errors[1 - PATIENCE :], np.inf)
         return len(errors) >= PATIENCE and recent > min(errors[: 1 - PATIENCE]) / 2
 
-    def wider_target(self, lost: float) -> float | None:
+    def is_shaping(self, torus: Torus, correction: float) -> bool:
+        """Whether the slow angles are still finding their shape, which takes several steps."""
+        slowest = abs(torus.frequency.floats).min() / self.speed
+        return self.rough and (slowest < 2.0 ** (1 - self.bands) or correction > LARGE)
+
+    def wider_target(self, lost: float, is_shaping: bool) -> float | None:
         """The error to size the grid for, if what it loses would hold back the next step."""
+        if is_shaping:
+            enough = max(self.target, min(COARSE * self.speed, self.error / 10))
+            return max(enough, lost / GAIN / 10) if lost > enough else None
         gain = REFINING_GAIN if self.refining else GAIN
         if lost < max(self.target / 3, self.error / gain):
             return None

@@ -21,9 +21,9 @@ from kamcore.torus.spectrum import reduced_frame
 from kamcore.torus.torus import integer_inverse
 
 FLOOR = 1e-8  # smaller coefficients are left to Newton's method
+CARRIED_BELOW = 100  # the misfit: the flow is exact, so far smaller modes still mean something
 PIECE = 2048  # points that are carried together
 POINTS_PER_STEP = 3  # of the grid's first axis, for each step that the integrator takes
-MOST_POINTS = 40_000_000
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def fit_section(
 ) -> Section | None:
     """The section through states (2d, N), a period apart, if their lines have a basis.
 
-    `rates` are the mean rates of the positions. The first makes a whole number of turns per period.
+    `rates` are the mean rates of the positions. The first is known best, and is taken as it is.
     """
     d, count = model.dimension, states.shape[1]
     index, is_angle = np.arange(count) - count // 2, model.winding.any(axis=1)
@@ -74,14 +74,15 @@ def fit_section(
     lags = np.unwrap(q - np.outer(steps, index))
     slopes, centres = np.polyfit(index, lags.T, 1, w=np.sqrt(window(count)))
     lags -= (centres - wrapped(centres))[:, None]
-    others = np.flatnonzero(is_angle)[1:]
     # A small divisor shows best in the first angle, which it divides twice.
     lines = strongest_lines(np.vstack([(p + 1j * q)[~is_angle], lags[0] - slopes[0] * index]))
-    basis = choose_basis(lines, wrapped(steps + slopes)[others], d - 1, count)
+    basis = choose_basis(
+        lines, wrapped(steps + slopes * (np.arange(d) > 0))[is_angle], d - 1, count
+    )
     if basis is None:
         return None
     winding = np.zeros((d, d), int)
-    winding[others, 1:] = basis.indices
+    winding[is_angle, 1:] = basis.indices
     winding[:, 0] = np.rint((steps - winding[:, 1:] @ basis.steps) / (2 * np.pi))
     turned = winding @ np.append(2 * np.pi, basis.steps)
     q = np.where(
@@ -97,7 +98,7 @@ def fit_section(
 def carried(model: Model, section: Section) -> Embedding:
     """The torus that the flow sweeps out of a section."""
     d, series = model.dimension, section.series
-    floor = max(FLOOR, series.misfit / 30)
+    floor = max(FLOOR, series.misfit) / CARRIED_BELOW
     kept = abs(series.coefficients).max(axis=0) > floor
     frame = reduced_frame(np.vstack([series.modes[kept], np.eye(d - 1, dtype=int)]))
     modes = series.modes[kept] @ frame.T

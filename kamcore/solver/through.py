@@ -9,7 +9,9 @@ from kamcore.solver.convergence import Iterate, Newton, step_memory
 from kamcore.solver.decisions import harmless
 from kamcore.solver.restart import Folder, Restart
 from kamcore.solver.steering import located
-from kamcore.torus import spectrum, store
+from kamcore.tapes.in_floats import evaluate
+from kamcore.torus import geometry, spectrum, store
+from kamcore.torus.sampling import Sample
 from kamcore.torus.torus import Torus
 
 # Invariance errors, over the fastest frequency. Each digit costs more in more dimensions.
@@ -44,6 +46,13 @@ def correct_guess(guess: Torus, memory: float, restart: Folder = None) -> Torus:
             raise NoTorus(f"{failure} {_in_the_end(iterate.torus, target)}", "memory") from None
         raise
     return iterate.torus
+
+
+def sampled_error(torus: Torus) -> float:
+    """The largest invariance error at a sample of points, which needs no grid."""
+    states, tangent = Sample(torus.dimension, 2**15).torus(torus)
+    field = -geometry.symplectic(evaluate(torus.model.gradient_tape, states))
+    return float(np.nan_to_num(abs(field - torus.omega.floats @ tangent).max(), nan=np.inf))
 
 
 def _in_the_end(torus: Torus, target: float) -> str:

@@ -39,7 +39,7 @@ def resonance(torus: Torus) -> Resonance | None:
     model, place = setting(torus)
     if not model.libration or model.count != 2:
         return None
-    torus, k = torus.truncated(1e-7), int(np.gcd.reduce(model.winding[0]))
+    torus, k = torus.truncated(1e-7), int(abs(model.winding[0, 0]))
     q = round(k * torus.hidden_rate / (model.winding[0] @ torus.frequency.floats))
     sample = Sample(torus.dimension, POINTS)
     ellipses = State.from_canonical(model, *model.to_cartesian(sample.states(torus), 0)).ellipses()

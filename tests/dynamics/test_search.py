@@ -115,11 +115,11 @@ def test_where_no_torus_passes_through_a_libration_the_nearest_is_given(monkeypa
     parameters = measured(b="1 Mjup, 30 d, 0.2, 0", c="3 Mjup, 61 d, 0.03, 0")
     from_orbit, calls = Search._from_orbit, []
 
-    def fail_at_first(*arguments):
+    def fail_at_first(*arguments, **options):
         calls.append(arguments)
         if len(calls) == 1:
             raise NoTorus("No.")
-        return from_orbit(*arguments)
+        return from_orbit(*arguments, **options)
 
     monkeypatch.setattr(looks, "TELLING", 10_000)
     monkeypatch.setattr(Search, "_from_orbit", fail_at_first)
