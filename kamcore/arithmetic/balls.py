@@ -2,12 +2,16 @@
 
 A ball is a pair (centre, radius). Only + - * / and the real square root are trusted: rounded to
 nearest, each has a relative error of at most u = 2^-53, or underflows. The radius is NaN where a
-function was not shown to be holomorphic, and every later operation keeps it so.
+function was not shown to be holomorphic, and every later operation keeps it so. All loops have a
+fixed length and no exit, so that LLVM can vectorise a loop over balls.
 """
 
-from math import nan, sqrt
+from math import nan, pi, sqrt
 
-from kamcore.arithmetic.compiling import helper, inline
+import numpy as np
+
+from kamcore.arithmetic.compiling import inline
+from kamcore.arithmetic.elementary import cos_sin_series
 
 Ball = tuple[complex, float]
 
@@ -15,6 +19,8 @@ SLACK = 2.0**-48  # 32 u: more than the rounding of any one formula below
 TINY = 2.0**-400  # more than any loss to underflow, also under a square root
 HUGE = 2.0**100  # larger balls are given up, so that nothing overflows and TINY stays tiny
 ONE = (1 + 0j, 0.0)
+TURN = (2j * pi, 2.0**-50)  # 2 pi i
+HALVINGS = 7  # at most, of the argument of an exponential
 
 
 @inline
@@ -96,15 +102,25 @@ def exp(x: Ball) -> Ball:
 
 @inline
 def sin_cos(x: Ball) -> tuple[Ball, Ball]:
-    """By the addition formulas around the centre."""
-    forward, backward = _exp_at(1j * x[0]), _exp_at(-1j * x[0])
-    sin, cos = scale(-0.5j, sub(forward, backward)), scale(0.5 + 0j, add(forward, backward))
-    growth = _growth(x[1])  # sinh r <= e^r - 1, and cosh r - 1 <= (e^r - 1)^2 / 2
+    sin, cos = _sin_cos_at(x[0])
+    return _spread(sin, cos, x[1])
+
+
+@inline
+def _sin_cos_at(z: complex) -> tuple[Ball, Ball]:
+    forward, backward = _exp_at(1j * z), _exp_at(-1j * z)
+    return scale(-0.5j, sub(forward, backward)), scale(0.5 + 0j, add(forward, backward))
+
+
+@inline
+def _spread(sin: Ball, cos: Ball, radius: float) -> tuple[Ball, Ball]:
+    """From a point to the ball around it, by the addition formulas."""
+    growth = _growth(radius)  # sinh r <= e^r - 1, and cosh r - 1 <= (e^r - 1)^2 / 2
     sin_h, cos_h = (0j, growth), (1 + 0j, up(growth * growth / 2))
     return add(mul(sin, cos_h), mul(cos, sin_h)), sub(mul(cos, cos_h), mul(sin, sin_h))
 
 
-@helper
+@inline
 def kepler(a: Ball, b: Ball) -> Ball:
     """The only root of x = a sin x + b cos x in the unit disc.
 
@@ -112,15 +128,15 @@ def kepler(a: Ball, b: Ball) -> Ball:
     circle, Rouche's theorem leaves one simple root inside, holomorphic in a and b.
     """
     left, right = magnitude(sub(b, scale(1j, a))), magnitude(add(b, scale(1j, a)))
-    if not (left * 2.719 + right * 0.368 < 2 and left * 0.368 + right * 2.719 < 2):  # e, 1 / e
-        return 0j, nan
+    is_unique = (left * 2.719 + right * 0.368 < 2) & (left * 0.368 + right * 2.719 < 2)  # e, 1 / e
     # Krawczyk: x - y (x - a sin x - b cos x) contracts the disc of radius 2 step into itself.
     x, y = _guess_kepler(a[0], b[0])
-    sin, cos = sin_cos((x, 0.0))
+    sin, cos = _sin_cos_at(x)
     step = magnitude(scale(y, sub((x, 0.0), add(mul(a, sin), mul(b, cos)))))
-    sin, cos = sin_cos((x, 2 * step))
+    sin, cos = _spread(sin, cos, 2 * step)
     rate = magnitude(sub(ONE, scale(y, sub(ONE, sub(mul(a, cos), mul(b, sin))))))
-    return x, up(step / (1 - rate)) if rate < 0.5 and magnitude((x, 2 * step)) < 1 else nan
+    is_inside = (rate < 0.5) & (magnitude((x, 2 * step)) < 1)
+    return x, up(step / (1 - rate)) if is_unique & is_inside else nan
 
 
 @inline
@@ -129,25 +145,27 @@ def _growth(r: float) -> float:
     return up(r / (1 - r / 2)) if r < 2 else nan
 
 
-@helper
+@inline
 def _exp_at(z: complex) -> Ball:
-    """Halve to |z| <= 1/2, sum the series, and square.
+    """Take off whole turns, halve to |z| <= 1/2, sum the series, and square.
 
     A step of Horner's rule adds an error under 8 u and halves the earlier ones. The remainder is
     under u, so the sum is within SLACK.
     """
-    if not modulus(z) < 2.0**20:
-        return 0j, nan
-    halvings = 0
-    while modulus(z) > 0.5:
-        z, halvings = z * 0.5, halvings + 1
+    turns = np.rint(z.imag * (1 / (2 * pi)))
+    z, slip = sub((z, 0.0), scale(complex(turns), TURN))  # which leaves z as it is for no turn
+    size, halvings = modulus(z), 0.0
+    for _ in range(HALVINGS):
+        factor = 0.5 if size > 0.5 else 1.0
+        z, size = complex(z.real * factor, z.imag * factor), size * factor
+        halvings += 2 - 2 * factor
     total = 1 + 0j
-    for n in range(15, 0, -1):
-        total = 1 + complex(z.real * (1 / n), z.imag * (1 / n)) * total
-    result = (total, SLACK)
-    for _ in range(halvings):
-        result = mul(result, result)
-    return result
+    for n in range(15):
+        total = 1 + complex(z.real * (1 / (15 - n)), z.imag * (1 / (15 - n))) * total
+    result = (total, SLACK if size <= 0.5 else nan)
+    for n in range(HALVINGS):
+        result = mul(result, result) if n < halvings else result
+    return mul(result, (1 + 0j, _growth(slip))) if turns else result
 
 
 # Nothing rests on the accuracy of the guesses: each is checked by its residual.
@@ -163,22 +181,24 @@ def _guess_inverse(z: complex) -> complex:
 def _guess_root(z: complex) -> complex:
     larger = sqrt((sqrt(z.real * z.real + z.imag * z.imag) + abs(z.real)) / 2)
     smaller = z.imag / (2 * larger)
-    if z.real >= 0:
-        return complex(larger, smaller)
-    return complex(abs(smaller), larger if z.imag > 0 else -larger)
+    left = complex(abs(smaller), larger if z.imag > 0 else -larger)
+    return complex(larger, smaller) if z.real >= 0 else left
 
 
 @inline
 def _guess_kepler(a: complex, b: complex) -> tuple[complex, complex]:
-    """The root by Newton's method, and the inverse of the slope there."""
-    x = b * _guess_inverse(1 - a)
-    for _ in range(12):
-        forward = _exp_at(1j * x)[0]
-        backward = _guess_inverse(forward)
-        sin, cos = -0.5j * (forward - backward), 0.5 * (forward + backward)
-        y = _guess_inverse(1 - a * cos + b * sin)
-        step = y * (x - a * sin - b * cos)
-        x -= step
-        if modulus(step) < 1e-8:
-            break
-    return x, y
+    """The root by Halley's method, and the inverse of the slope there."""
+    x = b * _guess_inverse(_guess_root((1 - a) * (1 - a) + b * b))
+    x = _halley(_halley(_halley(x, a, b)[0], a, b)[0], a, b)[0]
+    x, slope = _halley(x, a, b)
+    return x, _guess_inverse(slope)
+
+
+@inline
+def _halley(x: complex, a: complex, b: complex) -> tuple[complex, complex]:
+    cos, sin = cos_sin_series(x)
+    curvature, slope = a * sin + b * cos, 1 - a * cos + b * sin
+    step = (
+        (x - curvature) * slope * _guess_inverse(slope * slope - 0.5 * (x - curvature) * curvature)
+    )
+    return x - step, slope

@@ -8,10 +8,10 @@ import numpy as np
 
 from kamcore import parallel
 from kamcore.arithmetic import balls
-from kamcore.arithmetic.compiling import compiled, inline
 from kamcore.models.structure import EVEN, ODD, parities
 from kamcore.proof.candidate import Candidate, Strip, Unproved, inflated
-from kamcore.tapes.in_balls import BLOCK, Balls, evaluate, load, store
+from kamcore.proof.polynomial import Polynomial
+from kamcore.tapes.in_balls import Balls, evaluate
 from kamcore.tapes.tape import Tape
 
 MOST_MODES = 4000  # evaluated one by one; the others only widen the balls
@@ -38,16 +38,15 @@ class Composition:
         if not all(parities(tape, [ODD] * len(strip) + [EVEN] * len(strip))):
             raise Unproved("a function is neither even nor odd in q")
         head = candidate.head(strip, accuracy, MOST_MODES, derivatives=False)
-        self.strip, self.modes = strip, np.ascontiguousarray(head.modes, np.int64)
-        self._terms = np.ascontiguousarray(head.terms[0])
+        self.strip, self._head = strip, Polynomial(head.modes, head.terms[0])
         self._spread = (np.tile(head.tails[0], 2) + margin)[:, None]
         self._tape = candidate.with_winding(tape)
-        self.cost = 1000 + len(self._tape.nodes) + 4 * self.modes.size  # of a cell, in operations
+        self.cost = 300 + len(self._tape.nodes) + head.modes.size // 5  # of a cell, in operations
 
     def __call__(self, centres: np.ndarray, radii: np.ndarray) -> Balls:
         """The outputs on the polydiscs with these centres (d, cells) and these radii (d)."""
         centres = centres.astype(complex, "C")
-        centre, radius = _periodic_parts(self.modes, self._terms, centres, radii)
+        centre, radius = self._head.enclose(centres, radii)
         rows = radii[:, None] + np.zeros(centres.shape), inflated(radius + self._spread)
         return evaluate(self._tape, Balls(np.vstack([centres, centre]), np.vstack(rows)))
 
@@ -136,53 +135,3 @@ def _accept(function: Composition, cells: Cells, ceiling: np.ndarray) -> tuple[n
 
 def _diagonals(half: np.ndarray) -> np.ndarray:
     return np.sqrt((half * half).sum(axis=0))
-
-
-@compiled
-def _periodic_parts(
-    modes: np.ndarray, terms: np.ndarray, centres: np.ndarray, radii: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Enclose q - W theta = (z(theta) - z(-theta)) / 2i and p = (z(theta) + z(-theta)) / 2, where
-    z(theta) = sum_m c_m exp(i m . theta)."""
-    d, cells = centres.shape
-    centre, radius = np.empty((2 * d, cells), np.complex128), np.empty((2 * d, cells))
-    powers = np.zeros((d, 2 * np.abs(modes).max() + 3, 3, BLOCK))  # a negative index wraps around
-    partial = np.zeros((d, 3, BLOCK))  # products over the first angles
-    for start in range(0, cells, BLOCK):
-        size = min(BLOCK, cells - start)
-        for j in range(d):
-            power = powers[j]  # exp(i n theta_j)
-            for sign in (1, -1):
-                for i in range(size):
-                    store(power[0], i, balls.ONE)
-                    store(power[sign], i, balls.exp((sign * 1j * centres[j, start + i], radii[j])))
-                for n in range(2, np.abs(modes[:, j]).max() + 1):
-                    _multiply(power[sign * n], power[sign * (n - 1)], power[sign])
-        z = np.zeros((2, d, 3, BLOCK))
-        for side, sign in enumerate((1, -1)):
-            for m in range(len(modes)):
-                product = powers[0, sign * modes[m, 0]]
-                for j in range(1, d):
-                    _multiply(partial[j], product, powers[j, sign * modes[m, j]])
-                    product = partial[j]
-                for j in range(d):
-                    _add_multiple(z[side, j], terms[j, m], product)
-        for j in range(d):
-            for i in range(size):
-                forward, backward = load(z[0, j], i), load(z[1, j], i)
-                odd, even = balls.sub(forward, backward), balls.add(forward, backward)
-                centre[j, start + i], radius[j, start + i] = balls.scale(-0.5j, odd)
-                centre[d + j, start + i], radius[d + j, start + i] = balls.scale(0.5 + 0j, even)
-    return centre, radius
-
-
-@inline
-def _multiply(target: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
-    for i in range(BLOCK):
-        store(target, i, balls.mul(load(left, i), load(right, i)))
-
-
-@inline
-def _add_multiple(target: np.ndarray, factor: float, block: np.ndarray) -> None:
-    for i in range(BLOCK):
-        store(target, i, balls.add(load(target, i), balls.scale(complex(factor), load(block, i))))

@@ -17,6 +17,7 @@ import numpy as np
 from flint import arb_mat
 
 from kamcore import parallel
+from kamcore.arithmetic.balls import TINY
 from kamcore.arithmetic.compiling import compiled
 from kamcore.proof.candidate import (
     Candidate,
@@ -31,6 +32,7 @@ from kamcore.proof.guess import guess_inverse_gram
 
 MOST_TERMS = 20_000
 LARGEST_BOX = 1 << 26
+FINE = 0.02  # of what a truncation loses: that much more may be lost in skipping products
 
 
 @dataclass(frozen=True)
@@ -84,16 +86,22 @@ def bound_frame(candidate: Candidate, strip: Strip) -> Frame:
     signed = np.vstack([L[:d], -L[d:]])  # i^2 = -1
 
     def gram(a: int, b: int) -> Series:
-        return dot([(signed[k, a], L[k, b]) for k in range(2 * d)]).truncated(accuracy)
+        pairs = [(signed[k, a], L[k, b]) for k in range(2 * d)]
+        return dot(pairs, FINE * accuracy).truncated(accuracy)
 
     G = _matrix(gram, d, d)
 
     def defect(a: int, b: int) -> float:
         identity = Series.constant(strip, int(a == b))
-        return dot([*zip(G[a], A[:, b], strict=True), (-identity, identity)]).norm
+        return dot([*zip(G[a], A[:, b], strict=True), (-identity, identity)], FINE / 100).norm
 
     series = neumann(_matrix(defect, d, d))
-    LA = _matrix(lambda a, b: dot(list(zip(L[a], A[:, b], strict=True))).norm, 2 * d, d)
+
+    def product(a: int, b: int) -> float:
+        pairs = list(zip(L[a], A[:, b], strict=True))
+        return dot(pairs, FINE / 1000 * max(f.norm * g.norm for f, g in pairs)).norm
+
+    LA = _matrix(product, 2 * d, d)
     return Frame(
         _matrix(lambda a, b: L[a, b].norm, 2 * d, d),
         inflated(_matrix(lambda a, b: A[a, b].norm, d, d) @ series),
@@ -113,21 +121,37 @@ def neumann(matrix: np.ndarray) -> np.ndarray:
     return np.array([[upper(abs(entry)) for entry in row] for row in inverse])
 
 
-def dot(pairs: list[tuple[Series, Series]]) -> Series:
-    """The sum of the products of the pairs."""
+def dot(pairs: list[tuple[Series, Series]], accuracy: float = 0) -> Series:
+    """The sum of the products of the pairs. Products of terms that add up to about `accuracy` are
+    only bounded."""
     reach = np.max([abs(f.modes).max(axis=0) + abs(g.modes).max(axis=0) for f, g in pairs], axis=0)
     box = (2 * reach + 1).tolist()
     if prod(box) > LARGEST_BOX:
         raise Unproved("the spectrum of DK is too wide")
     strides = np.array([prod(box[j + 1 :]) for j in range(len(box))])
     total = np.zeros(prod(box))
+    skipped = 0.0
     for f, g in pairs:
-        _convolve(total, (f.modes + reach) @ strides, f.values, g.modes @ strides, g.values)
+        order = np.argsort(-g.sizes, kind="stable")
+        counts, left = _partners(f.sizes, g.sizes[order], accuracy / len(pairs))
+        terms = (f.modes + reach) @ strides, f.values, g.modes[order] @ strides, g.values[order]
+        _convolve(total, *terms, counts)
+        skipped += left
     rounding = sum(len(f.values) * len(g.values) for f, g in pairs) * 2.0**-52
     error = sum(f.error * g.norm + f.norm * g.error + rounding * f.norm * g.norm for f, g in pairs)
     places = np.union1d(np.flatnonzero(total), [reach @ strides])
     modes = np.transpose(np.unravel_index(places, box)) - reach
-    return Series(pairs[0][0].strip, modes, total[places], inflated(error))
+    return Series(pairs[0][0].strip, modes, total[places], inflated(error + skipped))
+
+
+def _partners(sizes: np.ndarray, falling: np.ndarray, accuracy: float) -> tuple[np.ndarray, float]:
+    """How many of the falling sizes each size must multiply, and the sum of the other products."""
+    tails = np.append(np.cumsum(falling[::-1])[::-1], 0)
+    for least in accuracy * 0.25 ** np.arange(20):
+        counts = np.searchsorted(-falling, -least / (sizes + TINY), "right")
+        if (left := sizes @ tails[counts]) <= accuracy:
+            break
+    return counts, left
 
 
 def _tangent(candidate: Candidate, strip: Strip, accuracy: float) -> np.ndarray:
@@ -154,8 +178,13 @@ def _matrix(entry: Callable[[int, int], Any], rows: int, columns: int) -> np.nda
 
 @compiled
 def _convolve(
-    total: np.ndarray, places: np.ndarray, f: np.ndarray, shifts: np.ndarray, g: np.ndarray
+    total: np.ndarray,
+    places: np.ndarray,
+    f: np.ndarray,
+    shifts: np.ndarray,
+    g: np.ndarray,
+    counts: np.ndarray,
 ) -> None:
     for i in range(len(f)):
-        for j in range(len(g)):
+        for j in range(counts[i]):
             total[places[i] + shifts[j]] += f[i] * g[j]

@@ -62,13 +62,14 @@ def bound_error(
 
 
 def aliasing(rho: float, strip: Strip, axis: int, size: int) -> arb:
-    """Twice the sum of exp(sum_j (rho - strip_j) |k_j|) over the k with |k_axis| >= size / 2.
+    """Times a bound for f on the strip, it bounds what the modes with |k_axis| >= size / 2 add to
+    f minus its interpolant: each is missing once, and appears again on a mode of no larger weight.
 
-    Times a bound for f on the strip, it bounds what those modes add to f minus its interpolant:
-    each is missing once, and appears once more on a mode of no larger weight.
+    The modes of one k_axis and one choice of the other signs are summed by Bessel's inequality.
     """
     gaps = [arb(width) - rho for width in strip]
     if not all(gap > 0 for gap in gaps):
         raise Unproved("each strip must be wider than rho")
     gap = gaps.pop(axis)
-    return 4 * (-gap * size / 2).exp() / (1 - (-gap).exp()) * prod((g / 2).coth() for g in gaps)
+    across = prod(((g / 2).coth() for g in gaps), start=arb(1)).sqrt()
+    return 4 * (-gap * size / 2).exp() / (1 - (-gap).exp()) * across

@@ -154,12 +154,12 @@ def _analyse(even: np.ndarray, odd: np.ndarray, series: np.ndarray) -> None:
 def _transform_floats(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     """The parts (2, lines, length) of the transform of float lines, by way of two limbs."""
     lines, length = real.shape
-    exponent = exponent_of((abs(real) + abs(imaginary)).sum(axis=1).max()) - 6
+    exponent = max(exponent_of((abs(real) + abs(imaginary)).sum(axis=1).max()) - 6, -1000)
     parts = np.zeros((2, -(-lines // LANES) * LANES, length))
     parts[:, :lines] = real, imaginary
-    lanes = np.ldexp(parts, -exponent).reshape(2, -1, LANES, length).transpose(3, 1, 0, 2)
+    lanes = (parts * 2.0**-exponent).reshape(2, -1, LANES, length).transpose(3, 1, 0, 2)
     source = from_floats(lanes, 2)
     target = empty((1, *source.shape), 2)
     transform(source, np.arange(length)[None], target)
     parts = to_floats(target[0]).transpose(2, 1, 3, 0).reshape(2, -1, length)
-    return np.ldexp(parts[:, :lines], exponent)
+    return parts[:, :lines] * 2.0**exponent
