@@ -47,8 +47,12 @@ def test_aliasing_is_nearly_attained_by_the_first_lost_mode():
 def test_aliasing_is_the_sum_that_it_says():
     rho, strip, k = 0.1, (0.4, 0.9, 0.6), np.arange(-200, 201)
     first, along, last = (np.exp((rho - width) * abs(k)) for width in strip)
-    across = [np.linalg.norm(terms[k < 0]) + np.linalg.norm(terms[k >= 0]) for terms in (first, last)]
-    assert abs(aliasing(rho, strip, 1, 10) / (2 * along @ (abs(k) >= 5) * np.prod(across)) - 1) < 1e-12
+    across = [
+        np.linalg.norm(terms[k < 0]) + np.linalg.norm(terms[k >= 0]) for terms in (first, last)
+    ]
+    assert (
+        abs(aliasing(rho, strip, 1, 10) / (2 * along @ (abs(k) >= 5) * np.prod(across)) - 1) < 1e-12
+    )
     with pytest.raises(Unproved, match="wider than rho"):
         aliasing(0.4, strip, 1, 10)
 
