@@ -12,12 +12,13 @@ COMMANDS = {
     "sbatch": """
 echo "$@" >> submitted
 job=$(printf '%s\\n' "$@" | sed -n 's/^--wrap=//p')
-SLURM_JOB_ID=7 SLURM_CPUS_PER_TASK=1 bash -c "${job:-$(cat)}" >> cluster.log 2>&1
-echo 7
+SLURM_JOB_ID=$$ SLURM_CPUS_PER_TASK=1 bash -c "${job:-$(cat)}" >> cluster.log 2>&1
+echo "$$|COMPLETED" >> states
+echo $$
 """,
     "srun": 'while [[ $1 == -* || $1 =~ ^[0-9]+$ ]]; do shift; done; exec "$@"',
-    "sacct": "[[ $* == *Account* ]] || echo '7|COMPLETED'",
-    "squeue": "echo '7|COMPLETED'",
+    "sacct": "[[ $* == *Account* ]] || cat states",
+    "squeue": "cat states",
     "sacctmgr": "true",
     "sinfo": "true",
     "scontrol": "true",
@@ -30,6 +31,7 @@ def test_a_job_on_a_node_finds_its_step_or_its_members(finished, first_run, tmp_
     for name, script in COMMANDS.items():
         (commands / name).write_text(f"#!/bin/bash\n{script}")
         (commands / name).chmod(0o755)
+    (finished.path / "states").touch()
     (finished.path / "slurm").mkdir()  # not the profile
     finished.edit("kamcore.yaml", "tolerance: 1e-30", "tolerance: 1e-30\n    check: {rho: 0.0625}")
     options = "--workflow-profile", "slurm", "--slurm-init-seconds-before-status-checks", "1"
