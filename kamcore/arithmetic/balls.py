@@ -102,12 +102,12 @@ def exp(x: Ball) -> Ball:
 
 @inline
 def sin_cos(x: Ball) -> tuple[Ball, Ball]:
-    sin, cos = _sin_cos_at(x[0])
+    sin, cos = sin_cos_at(x[0])
     return _spread(sin, cos, x[1])
 
 
 @inline
-def _sin_cos_at(z: complex) -> tuple[Ball, Ball]:
+def sin_cos_at(z: complex) -> tuple[Ball, Ball]:
     forward, backward = _exp_at(1j * z), _exp_at(-1j * z)
     return scale(-0.5j, sub(forward, backward)), scale(0.5 + 0j, add(forward, backward))
 
@@ -131,7 +131,7 @@ def kepler(a: Ball, b: Ball) -> Ball:
     is_unique = (left * 2.719 + right * 0.368 < 2) & (left * 0.368 + right * 2.719 < 2)  # e, 1 / e
     # Krawczyk: x - y (x - a sin x - b cos x) contracts the disc of radius 2 step into itself.
     x, y = _guess_kepler(a[0], b[0])
-    sin, cos = _sin_cos_at(x)
+    sin, cos = sin_cos_at(x)
     step = magnitude(scale(y, sub((x, 0.0), add(mul(a, sin), mul(b, cos)))))
     sin, cos = _spread(sin, cos, 2 * step)
     rate = magnitude(sub(ONE, scale(y, sub(ONE, sub(mul(a, cos), mul(b, sin))))))

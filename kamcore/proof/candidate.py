@@ -74,6 +74,7 @@ class Head(NamedTuple):
     modes: np.ndarray  # (n, d)
     terms: np.ndarray  # (orders, d, n): c_m, and then (m Q)_l c_m for each l if asked for
     tails: np.ndarray  # (orders, d)
+    weights: np.ndarray  # (n,): the largest modulus of each mode on the strip
 
 
 class Chart(NamedTuple):
@@ -141,7 +142,8 @@ class Candidate:
         missed[:, kept] = 0
         missed += self.errors
         tails = np.array([(missed * (weight * abs(factor))).sum(axis=1) for factor in factors])
-        return Head(modes[kept], factors[:, None, kept] * self.floats[:, kept], inflated(tails))
+        terms = factors[:, None, kept] * self.floats[:, kept]
+        return Head(modes[kept], terms, inflated(tails), weight[kept])
 
     def with_winding(self, tape: Tape) -> Tape:
         """From a tape of K, or of K and DK Q row by row, one of theta and their periodic parts."""

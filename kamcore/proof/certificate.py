@@ -19,6 +19,7 @@ from kamcore.proof.divisors import SmallDivisors
 from kamcore.proof.enclosures import (
     Enclosures,
     Intervals,
+    require_within,
     stated_extremes,
     theorem_bounds,
     upper_end,
@@ -85,13 +86,12 @@ def verify(
             raise InputError(
                 f"Verifying takes about {needed / 1e9:.1f} GB, and {memory / 1e9:.1f} GB are there."
             )
-        computed = enclosures.intervals(recipe)
-        _contain(stated, first_format.listed(computed) if version == 1 else computed)
         if version == 1:
-            distance = certificate["distance"]
             verdict["statement"] = first_format.statement(
-                candidate, recipe, computed, divisors, distance
+                enclosures, recipe, stated, divisors, certificate["distance"]
             )
+        else:
+            require_within(stated, enclosures.intervals(recipe))
     except Unproved as failure:
         return {"holds": False, "reason": f"{failure}."}
     reason = verdict["reason"].removeprefix("Proved: ")
@@ -221,14 +221,6 @@ def _agrees(given: Any, due: Any, tolerance: float) -> bool:
         pairs = zip(given, due, strict=False)
         return len(given) == len(due) and all(_agrees(*pair, tolerance) for pair in pairs)
     return given == due
-
-
-def _contain(stated: Intervals, computed: Intervals) -> None:
-    if stated.keys() != computed.keys():
-        raise Unproved("the certificate does not list the bounds of a proof")
-    for name, (low, high) in computed.items():
-        if not (stated[name][0] <= low and high <= stated[name][1]):
-            raise Unproved(f"{name} lies in [{low:g}, {high:g}], not in the stated interval")
 
 
 def _widened(name: str, low: float, high: float) -> tuple[float, float]:

@@ -1,5 +1,5 @@
 """Bound a function along K on a strip, and show that it is holomorphic there, by covering the
-strip with balls."""
+strip with cells."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kamcore import parallel
-from kamcore.arithmetic import balls
 from kamcore.models.structure import EVEN, ODD, parities
-from kamcore.proof.candidate import Candidate, Strip, Unproved, inflated
+from kamcore.proof.candidate import Candidate, Strip, Unproved
 from kamcore.proof.polynomial import Polynomial
-from kamcore.tapes.in_balls import Balls, evaluate
+from kamcore.tapes.in_affine import Forms, evaluate
+from kamcore.tapes.in_balls import Balls
 from kamcore.tapes.tape import Tape
 
 MOST_MODES = 4000  # evaluated one by one; the others only widen the balls
-MOST_WORK = 1e11  # ball operations, after which any finite ball will do; twice that is a failure
+MOST_WORK = 3e10  # operations, after which any finite ball will do; twice that is a failure
 SMALLEST = 1e-5  # radius of a cell
 OVERSHOOT = 30  # the slack of a bound for aliasing, which costs only its logarithm
 PIECE = 2048  # cells per task of a thread
@@ -37,18 +37,32 @@ class Composition:
             raise Unproved("the widths of a strip must lie between 0 and 16")
         if not all(parities(tape, [ODD] * len(strip) + [EVEN] * len(strip))):
             raise Unproved("a function is neither even nor odd in q")
-        head = candidate.head(strip, accuracy, MOST_MODES, derivatives=False)
-        self.strip, self._head = strip, Polynomial(head.modes, head.terms[0])
-        self._spread = (np.tile(head.tails[0], 2) + margin)[:, None]
+        self.strip, self._margin = strip, np.broadcast_to(margin, 2 * len(strip))
+        self._head = candidate.head(strip, accuracy, MOST_MODES, derivatives=False)
         self._tape = candidate.with_winding(tape)
-        self.cost = 300 + len(self._tape.nodes) + head.modes.size // 5  # of a cell, in operations
 
-    def __call__(self, centres: np.ndarray, radii: np.ndarray) -> Balls:
-        """The outputs on the polydiscs with these centres (d, cells) and these radii (d)."""
-        centres = centres.astype(complex, "C")
-        centre, radius = self._head.enclose(centres, radii)
-        rows = radii[:, None] + np.zeros(centres.shape), inflated(radius + self._spread)
-        return evaluate(self._tape, Balls(np.vstack([centres, centre]), np.vstack(rows)))
+    def on(self, radii: np.ndarray) -> "Enclosure":
+        return Enclosure(Polynomial(self._head, self.strip, radii, self._margin), self._tape, radii)
+
+
+class Enclosure(NamedTuple):
+    """A composition on cells of one size."""
+
+    polynomial: Polynomial
+    tape: Tape
+    radii: np.ndarray
+
+    @property
+    def cost(self) -> int:
+        """Of a cell, in operations on forms."""
+        return 200 + len(self.tape.nodes) + self.polynomial.size // 15
+
+    def __call__(self, centres: np.ndarray) -> Balls:
+        """The outputs at the angles of the strip within the radii of these centres (d, cells)."""
+        parts = self.polynomial.enclose(centres := centres.astype(complex, "C"))
+        slopes = np.diag(self.radii)[..., None] + np.zeros(centres.shape)
+        angles = centres, slopes, np.zeros(centres.shape)
+        return evaluate(self.tape, Forms(*map(np.concatenate, zip(angles, parts, strict=True))))
 
 
 class Cells(NamedTuple):
@@ -76,20 +90,26 @@ class Cells(NamedTuple):
     def samples(self) -> np.ndarray:
         return self.centres[:, :: self.centres.shape[1] // 127 + 1]
 
-    def halved(self, chosen: np.ndarray, function: Composition) -> "Cells":
-        """The halves of the chosen cells. Any side would do; this one shrinks the outputs most."""
-        d = len(self.centres)
-        probes = 1e-6 * np.eye(d + 1, d, -1)
-        radii = np.array([function(self.samples, probe).radius.sum(axis=0) for probe in probes])
-        slopes = np.median(np.nan_to_num(radii[1:] - radii[0]), axis=1) + balls.TINY
-        gains = slopes * (self.radii - _diagonals(np.sort(self.half, axis=0) / [[1], [2]]))
-        axis = np.argmax(self.radii if self.radii.max() > 1 else gains)
-        part = np.argmax(self.half[:, axis])
-
-        half, centres = self.half.copy(), self.centres[:, chosen]
+    def halved(self, chosen: np.ndarray, function: Composition, ceiling: np.ndarray) -> "Cells":
+        """The halves of the chosen cells, along the longer side of one angle."""
+        cells = self._replace(centres=self.centres[:, chosen])
+        axis = np.argmax(self.radii) if self.radii.max() > 1 else cells._best(function, ceiling)
+        part, half = np.argmax(self.half[:, axis]), self.half.copy()
         half[part, axis] /= 2
-        step = np.eye(d)[:, [axis]] * half[part, axis] * (1, 1j)[part]
-        return Cells(np.hstack([centres - step, centres + step]), half)
+        step = np.eye(len(self.centres))[:, [axis]] * half[part, axis] * (1, 1j)[part]
+        return Cells(np.hstack([cells.centres - step, cells.centres + step]), half)
+
+    def _best(self, function: Composition, ceiling: np.ndarray) -> np.intp:
+        """Any angle would do; halving this one shrinks the outputs most. Where they are not finite,
+        smaller cells of the same proportions tell."""
+        shrunk = _diagonals(np.sort(self.half, axis=0) / [[1], [2]])
+        trials = np.where(np.eye(len(shrunk)), shrunk, self.radii)
+        for scale in 0.6 ** np.arange(8):
+            radii = [function.on(scale * trial)(self.samples[:, ::4]).radius for trial in trials]
+            sizes = np.log((radii / np.minimum(ceiling, 1e100)[:, None]).max(axis=1))
+            if (finite := np.isfinite(sizes).all(axis=0)).mean() > 1 / 4:
+                return np.argmin(sizes[:, finite].sum(axis=1))
+        return np.argmax(self.radii)
 
 
 def allowance(slack: Slack, seen: np.ndarray) -> np.ndarray:
@@ -104,27 +124,29 @@ def supremum(function: Composition, slack: Slack) -> np.ndarray:
     """
     cells, work = Cells.of(function.strip), 0
     bound = seen = np.zeros(1)
+    at_points = function.on(0 * cells.radii)
     while cells.radii.min() > SMALLEST:
-        work += cells.centres.shape[1] * function.cost
+        enclosure = function.on(cells.radii)
+        work += cells.centres.shape[1] * enclosure.cost
         if work > 2 * MOST_WORK:
             break
-        seen = np.maximum(seen, function(cells.samples, 0 * cells.radii).magnitude.max(axis=1))
+        seen = np.maximum(seen, at_points(cells.samples).magnitude.max(axis=1))
         if not np.isfinite(seen).all():
             raise Unproved("the strip reaches a singularity, or comes too close to one")
         ceiling = seen + (allowance(slack, seen) if work < MOST_WORK else np.inf)
-        largest, accepted = _accept(function, cells, ceiling)
+        largest, accepted = _accept(enclosure, cells, ceiling)
         bound = np.maximum(bound, largest)
         if accepted.all():
             return bound
-        cells = cells.halved(~accepted, function)
-    raise Unproved("the strip takes too many balls to cover, as it does near a singularity")
+        cells = cells.halved(~accepted, function, ceiling)
+    raise Unproved("the strip takes too many cells to cover, as it does near a singularity")
 
 
-def _accept(function: Composition, cells: Cells, ceiling: np.ndarray) -> tuple[np.ndarray, ...]:
+def _accept(enclosure: Enclosure, cells: Cells, ceiling: np.ndarray) -> tuple[np.ndarray, ...]:
     """The largest moduli over the cells that stay under the ceiling, and which cells those are."""
 
     def run(piece: slice) -> tuple[np.ndarray, np.ndarray]:
-        sizes = function(cells.centres[:, piece], cells.radii).magnitude
+        sizes = enclosure(cells.centres[:, piece]).magnitude
         accepted = np.logical_and.reduce(sizes < ceiling[:, None])  # false for NaN
         return sizes[:, accepted].max(axis=1, initial=0), accepted
 

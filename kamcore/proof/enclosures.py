@@ -15,7 +15,7 @@ from kamcore.proof.candidate import Candidate, Unproved, ends, inflated
 from kamcore.proof.cover import OVERSHOOT, Composition, Slack, supremum
 from kamcore.proof.diophantine import PRECISION
 from kamcore.proof.frame import Frame, bound_frame
-from kamcore.proof.invariance import Error, bound_error
+from kamcore.proof.invariance import Error, bound_aliasing, bound_residual
 from kamcore.proof.recipe import Recipe
 from kamcore.proof.torsion import bound_inverse, bound_torsion, mean_torsion
 from kamcore.tapes.tape import trace
@@ -35,9 +35,15 @@ class Enclosures:
 
     def __init__(self, candidate: Candidate) -> None:
         self.candidate = candidate
-        self.frame, self.hessian = cache(self._frame), cache(self._hessian)
+        self.frame, self.residual = cache(self._frame), cache(self._residual)
+        self.shape = cache(self._shape)
+        self.cover_to(OVERSHOOT)
+
+    def cover_to(self, overshoot: float) -> None:
+        """From now on, let covers exceed a supremum by this multiple of it."""
+        self._overshoot = overshoot
+        self.hessian, self.aliasing = cache(self._hessian), cache(self._aliasing)
         self.torsion_size, self.torsion = cache(self._torsion_size), cache(self._torsion)
-        self.error, self.shape = cache(self._error), cache(self._shape)
 
     def intervals(self, recipe: Recipe) -> Intervals:
         """Every number that a certificate states of the torus and the Hamiltonian."""
@@ -48,7 +54,8 @@ class Enclosures:
         torsion, inverse = self.torsion(
             recipe.torsion_widths, recipe.torsion_grid, radius, recipe.torsion_accuracy
         )
-        error = self.error(rho, recipe.strips, recipe.grid, recipe.limbs, radius)
+        aliased = self.aliasing(rho, recipe.strips, recipe.grid, radius)
+        error = Error(*self.residual(rho, recipe.grid, recipe.limbs), aliased)
         factors = self.candidate.chart.factors
         E = np.tile(inflated(np.sum(error, axis=0)), 2) * factors
         entries = zip(ENTRYWISE, (L, B, N, S, T_h, inverse, E), strict=True)
@@ -84,12 +91,13 @@ class Enclosures:
     def _hessian(self, rho: float, radii: Floats, slack: Floats) -> np.ndarray:
         """Bound S and T_h within twice the radii of K(strip)."""
         with _step("the Hamiltonian"):
-            sizes = supremum(*hessian_cover(self.candidate, rho, radii, slack))
+            function, allowed = hessian_cover(self.candidate, rho, radii, slack)
+            sizes = supremum(function, allowed if slack else self._overshoot / OVERSHOOT / 2)
         return sizes[1:].reshape(2, len(radii), len(radii))
 
     def _torsion_size(self, axis: int, width: float, radius: float) -> np.ndarray:
         with _step("the mean torsion"):
-            return bound_torsion(self.candidate, axis, width, radius)
+            return bound_torsion(self.candidate, axis, width, radius, self._overshoot)
 
     def _torsion(
         self, widths: Floats, grid: tuple[int, ...], radius: float, accuracy: float
@@ -100,11 +108,17 @@ class Enclosures:
             torsion = mean_torsion(self.candidate, widths, sizes, grid, accuracy)
             return torsion, bound_inverse(torsion)
 
-    def _error(
-        self, rho: float, strips: tuple, grid: tuple[int, ...], limbs: int, radius: float
-    ) -> Error:
+    def _aliasing(
+        self, rho: float, strips: tuple, grid: tuple[int, ...], radius: float
+    ) -> np.ndarray:
+        with _step("the aliasing of the invariance error"):
+            return bound_aliasing(self.candidate, rho, strips, grid, 2 * radius, self._overshoot)
+
+    def _residual(
+        self, rho: float, grid: tuple[int, ...], limbs: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         with _step("the invariance error"):
-            return bound_error(self.candidate, rho, strips, grid, limbs, 2 * radius)
+            return bound_residual(self.candidate, rho, grid, limbs)
 
     def _shape(
         self, strips: tuple, grid: tuple[int, ...], radius: float, margin: float
@@ -129,7 +143,7 @@ def hessian_cover(
     function = Composition(
         candidate, trace(outputs, 2 * d), [rho] * d, min(radii), 2 * np.array(radii)
     )
-    return function, (lambda seen: allowed + seen / 2) if slack else 0.5
+    return function, lambda seen: allowed + seen / 2
 
 
 def theorem_bounds(recipe: Recipe, stated: Intervals) -> theorem.Bounds:
@@ -147,6 +161,14 @@ def stated_extremes(stated: Intervals, model: Planets) -> ranges.Extremes:
     outputs = range(len(ranges.enclosed_tape(model).outputs))
     sizes = np.array([upper_end(stated, f"shape_size[{i}]") for i in outputs])
     return ranges.Extremes([_interval(stated, f"shape[{i}]") for i in outputs], sizes)
+
+
+def require_within(stated: Intervals, computed: Intervals) -> None:
+    if stated.keys() != computed.keys():
+        raise Unproved("the certificate does not list the bounds of a proof")
+    for name, (low, high) in computed.items():
+        if not (stated[name][0] <= low and high <= stated[name][1]):
+            raise Unproved(f"{name} lies in [{low:g}, {high:g}], not in the stated interval")
 
 
 def upper_end(stated: Intervals, name: str) -> float:

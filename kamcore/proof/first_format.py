@@ -9,12 +9,19 @@ from kamcore.errors import InputError
 from kamcore.proof import figueras_haro, labels, theorem
 from kamcore.proof.candidate import Candidate, Unproved, short, upper
 from kamcore.proof.divisors import SmallDivisors
-from kamcore.proof.enclosures import Intervals, theorem_bounds, upper_end
+from kamcore.proof.enclosures import (
+    Enclosures,
+    Intervals,
+    require_within,
+    theorem_bounds,
+    upper_end,
+)
 from kamcore.proof.figueras_haro import Bounds, FieldBounds, Norms, Plan
 from kamcore.proof.recipe import Recipe
 from kamcore.proof.record import Json, inequalities, proved
 from kamcore.proof.statement import in_words
 
+OVERSHOOTS = 8, 2, 0.5, 0.1
 CITED = (
     "This rests on the theorem of Figueras and Haro 2024, as kamcore's own does not give the same "
     "distance from this certificate's recipe."
@@ -56,22 +63,35 @@ def conclusion(
     }
 
 
-def listed(computed: Intervals) -> Intervals:
-    """The bounds that this format states."""
-    return {k: x for k, x in computed.items() if "[" not in k or k.startswith("mean_torsion")}
-
-
 def statement(
-    candidate: Candidate,
+    enclosures: Enclosures,
     recipe: Recipe,
-    computed: Intervals,
+    stated: Intervals,
     divisors: SmallDivisors,
     distance: float,
 ) -> str:
-    """In words. Our own theorem, whose final strip is the wider, proves it again if it can."""
+    """In words, if the stated bounds are true. Our own theorem, whose final strip is the wider,
+    proves it again if it can."""
+    candidate, computed = enclosures.candidate, _confirmed(enclosures, recipe, stated)
     words = in_words(candidate.torus, distance, labels.turning_anomalies(candidate, distance), None)
     ours = theorem.run(theorem_bounds(recipe, computed), divisors).distance
     return words if ours is not None and max(map(upper, ours)) <= distance else f"{words}\n{CITED}"
+
+
+def _confirmed(enclosures: Enclosures, recipe: Recipe, stated: Intervals) -> Intervals:
+    """Bounds within the stated ones. Those came from other cells, so covers are made ever
+    tighter."""
+    for overshoot in OVERSHOOTS:
+        enclosures.cover_to(overshoot)
+        computed = enclosures.intervals(recipe)
+        listed = (name for name in computed if "[" not in name or name.startswith("mean_torsion"))
+        try:
+            require_within(stated, {name: computed[name] for name in listed})
+        except Unproved as failure:
+            last = failure
+        else:
+            return computed
+    raise last
 
 
 def _plan(certificate: Json) -> Plan:

@@ -158,7 +158,7 @@ def _tangent(candidate: Candidate, strip: Strip, accuracy: float) -> np.ndarray:
     """The rows of Dq, and those of Dp / i, whose Fourier coefficients are real."""
     d, factors = candidate.dimension, candidate.chart.factors
     winding = candidate.torus.winding @ candidate.chart.basis
-    modes, terms, tails = candidate.head(
+    modes, terms, tails, _ = candidate.head(
         strip, accuracy / (4 * factors.max()), 10 * MOST_TERMS, derivatives=True
     )
 

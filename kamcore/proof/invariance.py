@@ -29,23 +29,30 @@ class Error(NamedTuple):
     aliasing: np.ndarray
 
 
-def bound_error(
+def bound_aliasing(
     candidate: Candidate,
     rho: float,
     strips: Sequence[Strip],
     grid: tuple[int, ...],
-    limbs: int,
     accuracy: float,
-) -> Error:
+    overshoot: float = OVERSHOOT,
+) -> np.ndarray:
     """`strips` has one strip per angle, widest along it, on which H_p + i H_q is bounded."""
-    d, torus = candidate.dimension, candidate.torus
     if np.any(2 * candidate.reach >= grid):
         raise Unproved("the grid is too coarse to hold the modes of the torus")
-    aliased = np.zeros(d)
+    aliased = np.zeros(candidate.dimension)
     for axis, strip in enumerate(strips):
         factor = upper(aliasing(rho, strip, axis, grid[axis]))
-        field = Composition(candidate, torus.model.gradient_tape, strip, accuracy)
-        aliased += factor * supremum(field, OVERSHOOT).reshape(2, d).sum(axis=0)
+        field = Composition(candidate, candidate.torus.model.gradient_tape, strip, accuracy)
+        aliased += factor * supremum(field, overshoot).reshape(2, -1).sum(axis=0)
+    return inflated(aliased)
+
+
+def bound_residual(
+    candidate: Candidate, rho: float, grid: tuple[int, ...], limbs: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted sum of the error's discrete transform as computed, and that of its rounding."""
+    d, torus = candidate.dimension, candidate.torus
     try:
         series, deviations = enclose_residual(torus, grid, limbs)
     except LimbOverflow as failure:
@@ -58,7 +65,7 @@ def bound_error(
     sums = np.abs(series, out=series)
     for w in reversed(axes):
         sums = sums @ w
-    return Error(inflated(sums), rounding, inflated(aliased))
+    return inflated(sums), rounding
 
 
 def aliasing(rho: float, strip: Strip, axis: int, size: int) -> arb:

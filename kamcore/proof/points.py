@@ -23,7 +23,7 @@ class Slabs:
         self, candidate: Candidate, tape: Tape, grid: tuple[int, ...], accuracy: float = ACCURACY
     ) -> None:
         d, self._tape = candidate.dimension, candidate.with_winding(tape)
-        modes, terms, tails = candidate.head([0] * d, accuracy, LARGEST_BOX, tape.inputs > 2 * d)
+        modes, terms, tails, _ = candidate.head([0] * d, accuracy, LARGEST_BOX, tape.inputs > 2 * d)
         reach = abs(modes).max(axis=0)
         if prod(grid) > MOST_POINTS or prod((2 * reach + 1).tolist()) > LARGEST_BOX:
             raise Unproved("it needs too many points")

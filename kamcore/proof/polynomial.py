@@ -1,7 +1,7 @@
-"""Enclose the periodic parts of a torus's head on polydiscs of complex angles.
+"""The periodic parts of a torus on cells of a strip, as affine forms of the angles.
 
 With z(theta) = sum_m c_m exp(i m . theta), they are q - W theta = (z(theta) - z(-theta)) / 2i and
-p = (z(theta) + z(-theta)) / 2. docs/proof.md derives the radii.
+p = (z(theta) + z(-theta)) / 2. docs/proof.md derives the remainder.
 """
 
 from typing import Any
@@ -9,71 +9,80 @@ from typing import Any
 import numpy as np
 
 from kamcore.arithmetic import balls
-from kamcore.arithmetic.balls import SLACK, TINY, up
+from kamcore.arithmetic.balls import SLACK
 from kamcore.arithmetic.compiling import compiled, inline
 from kamcore.arithmetic.simd import LANES, Vector, emit, empty, intrinsic, load, store
-from kamcore.tapes.in_balls import Balls
+from kamcore.proof.candidate import Head, Strip, inflated, leading
+from kamcore.tapes.in_affine import Forms
 
-# A pack holds a monomial for eight cells: its value at the centres of the balls exp(+-i theta_j),
-# and the same product of the centres' moduli and of the balls' magnitudes.
-REAL, IMAGINARY, INNER, OUTER = range(4)
+BASE_ERROR = 2.0**-36  # the most that exp(i theta_j) may err by, relative to its size
+WAIVED = 0.2  # the share by which leaving faint modes out may add to a remainder
 
 
 class Polynomial:
-    """The modes are kept in lines along one angle, whose terms share a factor."""
+    """A head on cells of one size: the angles of the strip within `radii` of a centre.
 
-    def __init__(self, modes: np.ndarray, terms: np.ndarray) -> None:
-        orders = [np.roll(range(len(terms)), turn) for turn in range(len(terms))]
-        self._angles = min(orders, key=lambda angles: len(_lines(modes[:, angles])[1]))
-        places, self._lines = _lines(modes[:, self._angles])
-        self._modes = np.ascontiguousarray(modes[places][:, self._angles], np.int64)
-        self._terms = np.ascontiguousarray(terms[:, places], float)
-        self._reach = abs(self._modes).max(axis=0)
-        self._rounding = SLACK * (len(modes) + self._reach.sum() + len(terms) + 2)
+    A mode that turns far within a cell is only bounded, and so is one that is too faint to matter
+    beside the `margin`, which widens each of the 2d parts.
+    """
 
-    def enclose(self, centres: np.ndarray, radii: np.ndarray) -> Balls:
-        """The 2d parts (2d, cells), for centres (d, cells) and radii (d)."""
-        arrays = self._modes, self._terms, self._lines, self._reach
-        d, cells = centres.shape
-        powers = empty((d, 2 * self._reach.max() + 3), 4)  # of exp(i theta_j); 1 is in the middle
-        sums = empty((2, d), 4)  # z(theta) and z(-theta)
+    def __init__(self, head: Head, strip: Strip, radii: np.ndarray, margin: np.ndarray) -> None:
+        (terms,), modes, self._strip = head.terms, head.modes, np.array(strip)
+        sizes = abs(terms) * (head.weights + 1) / 2  # above |c sin| and |c cos|
+        turns = abs(modes) @ radii
+        shares = turns * turns / 2
+        least = sizes @ np.minimum(shares, 1) + head.tails[0] + margin.reshape(2, -1).min(axis=0)
+        gains = (sizes / least[:, None]).max(axis=0) * np.maximum(1 - shares, 0)
+        kept = leading(gains, WAIVED, len(gains))
+        rounding = 4 * BASE_ERROR * abs(modes).sum(axis=1) + SLACK * (
+            len(kept) + 2 * len(terms) + 8
+        )
+        missed = np.ones(len(modes))
+        missed[kept] = (shares + rounding * (1 + turns))[kept]
+        self.remainder = inflated(np.tile(sizes @ missed + head.tails[0], 2) + margin)
+
+        # The modes are kept in lines along one angle, whose terms share a factor.
+        self._angles = np.argsort(abs(modes[kept]).max(axis=0), kind="stable")
+        kept = kept[np.lexsort(modes[kept][:, self._angles].T[::-1])]
+        self._modes = np.ascontiguousarray(modes[kept][:, self._angles], np.int64)
+        is_new = np.diff(self._modes[:, :-1], axis=0).any(axis=1)
+        self._lines = np.concatenate([[0], 1 + np.flatnonzero(is_new), [len(kept)]])
+        factors = np.vstack([np.ones(len(kept)), (modes[kept] * radii).T])
+        self._terms = np.ascontiguousarray((terms[:, None, kept] * factors).reshape(-1, len(kept)))
+        self.size = self._terms.size
+
+    def enclose(self, centres: np.ndarray) -> Forms:
+        """The 2d parts, for centres (d, cells) in the strip. Variable j is angle j's offset from
+        the centre, over its radius."""
+        if np.any(self._strip < abs(centres.imag).T):
+            raise ValueError("a centre lies outside the strip")
+        (d, cells), reach = centres.shape, abs(self._modes).max(axis=0)
+        powers = empty((d, 2 * reach.max() + 3), 2)  # of exp(i theta_j); 1 is in the middle
+        sums = empty((2, len(self._terms)), 2)  # at theta and at -theta
         scratch = powers, powers["limbs"], sums, sums["limbs"]
         padded = np.hstack([centres[self._angles], np.zeros((d, -cells % LANES))])
-        centre, radius = _enclose(*arrays, *scratch, self._rounding, padded, radii[self._angles])
-        return Balls(centre[:, :cells], radius[:, :cells])
-
-
-def _lines(modes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The order that gathers the lines of the last angle, and where each starts or ends."""
-    places = np.lexsort(modes.T[::-1])
-    is_new = np.diff(modes[places, :-1], axis=0).any(axis=1)
-    return places, np.concatenate([[0], 1 + np.flatnonzero(is_new), [len(modes)]])
+        values = _sums(self._modes, self._terms, self._lines, reach, *scratch, padded)
+        sin, cos = values[..., :cells].reshape(2, d, d + 1, cells)
+        return Forms(
+            np.vstack([sin[:, 0], cos[:, 0]]),
+            np.vstack([cos[:, 1:], -sin[:, 1:]]),
+            np.broadcast_to(self.remainder[:, None], (2 * d, cells)),
+        )
 
 
 @intrinsic
 def _times(_: Any, x: Any, y: Any) -> Any:
-    def formula(x: list[Vector], y: list[Vector]) -> list[Vector]:
-        tiny = x[OUTER].constant(TINY)
-        return [
-            x[REAL] * y[REAL] - x[IMAGINARY] * y[IMAGINARY],
-            x[REAL] * y[IMAGINARY] + x[IMAGINARY] * y[REAL],
-            x[INNER] * y[INNER],
-            (x[OUTER] + tiny) * (y[OUTER] + tiny),
-        ]
-
-    return emit(formula, 4, x, y)
+    """A pack holds the real and the imaginary parts of eight numbers."""
+    return emit(lambda x, y: [x[0] * y[0] - x[1] * y[1], x[0] * y[1] + x[1] * y[0]], 2, x, y)
 
 
 @intrinsic
 def _add_multiple(_: Any, total: Any, c: Any, x: Any) -> Any:
-    def formula(total: list[Vector], c: list[Vector], x: list[Vector]) -> list[Vector]:
-        return list(map(Vector.fma, [c[0], c[0], abs(c[0]), abs(c[0])], x, total))
-
-    return emit(formula, 4, total, c, x)
+    return emit(lambda total, c, x: list(map(Vector.fma, 2 * c, x, total)), 2, total, c, x)
 
 
 @compiled
-def _enclose(
+def _sums(
     modes: np.ndarray,
     terms: np.ndarray,
     lines: np.ndarray,
@@ -82,24 +91,21 @@ def _enclose(
     power_parts: np.ndarray,  # the same, as floats
     sums: np.ndarray,
     sum_parts: np.ndarray,
-    rounding: float,
     centres: np.ndarray,
-    radii: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> np.ndarray:
+    """The sums (2, rows, cells) of each row of terms times sin(m . theta), and times the cosine."""
     (d, cells), middle = centres.shape, powers.shape[1] // 2
-    centre, radius = np.empty((2 * d, cells), np.complex128), np.empty((2 * d, cells))
-    bases = np.empty((d, 2, 4, cells))
+    values, bases = np.empty((2, len(terms), cells), np.complex128), np.empty((d, 2, 2, cells))
     for j, side in np.ndindex(d, 2):
-        _fill_bases(bases[j, side], (1j, -1j)[side] * centres[j], radii[j])
-    power_parts[:, middle] = 1.0
-    power_parts[:, middle, IMAGINARY] = 0.0
+        _fill_bases(bases[j, side], (1j, -1j)[side] * centres[j])
+    power_parts[:, middle, 0], power_parts[:, middle, 1] = 1.0, 0.0
     one = load(powers, (0, middle))
     nothing, last = one - one, powers[d - 1]
-    places = middle + np.vstack((modes[:, d - 1], -modes[:, d - 1]))
+    above, below = middle + modes[:, d - 1], middle - modes[:, d - 1]
     for start in range(0, cells, LANES):
         for j, side in np.ndindex(d, 2):
             sign = 1 - 2 * side
-            for part, lane in np.ndindex(4, LANES):
+            for part, lane in np.ndindex(2, LANES):
                 power_parts[j, middle + sign, part, lane] = bases[j, side, part, start + lane]
             power = base = load(powers, (j, middle + sign))
             for n in range(2, reach[j] + 1):
@@ -108,35 +114,29 @@ def _enclose(
 
         sum_parts[:] = 0.0
         for line in range(len(lines) - 1):
-            for side in range(2):
-                first, sign, factor = lines[line], 1 - 2 * side, one
-                for j in range(d - 1):
-                    factor = _times(factor, load(powers, (j, middle + sign * modes[first, j])))
-                for j in range(d):
-                    along = nothing
-                    for m in range(np.uintp(first), np.uintp(lines[line + 1])):
-                        along = _add_multiple(along, terms[j, m], load(last, places[side, m]))
-                    store(sums, (side, j), load(sums, (side, j)) + _times(factor, along))
+            first, forward, backward = lines[line], one, one
+            for j in range(d - 1):
+                forward = _times(forward, load(powers, (j, middle + modes[first, j])))
+                backward = _times(backward, load(powers, (j, middle - modes[first, j])))
+            for row in range(len(terms)):
+                ahead = behind = nothing
+                for m in range(np.uintp(first), np.uintp(lines[line + 1])):
+                    ahead = _add_multiple(ahead, terms[row, m], load(last, above[m]))
+                    behind = _add_multiple(behind, terms[row, m], load(last, below[m]))
+                store(sums, (0, row), load(sums, (0, row)) + _times(forward, ahead))
+                store(sums, (1, row), load(sums, (1, row)) + _times(backward, behind))
 
-        for j, lane in np.ndindex(d, LANES):
-            forward = _ball(sum_parts, 0, j, lane, rounding)
-            backward = _ball(sum_parts, 1, j, lane, rounding)
-            odd, even, i = balls.sub(forward, backward), balls.add(forward, backward), start + lane
-            centre[j, i], radius[j, i] = balls.scale(-0.5j, odd)
-            centre[d + j, i], radius[d + j, i] = balls.scale(0.5 + 0j, even)
-    return centre, radius
+        for row, lane in np.ndindex(len(terms), LANES):
+            x, y = sum_parts[0, row, 0, lane], sum_parts[0, row, 1, lane]
+            u, v = sum_parts[1, row, 0, lane], sum_parts[1, row, 1, lane]
+            values[0, row, start + lane] = complex((y - v) / 2, (u - x) / 2)
+            values[1, row, start + lane] = complex((x + u) / 2, (y + v) / 2)
+    return values
 
 
 @inline
-def _fill_bases(parts: np.ndarray, exponents: np.ndarray, radius: float) -> None:
+def _fill_bases(parts: np.ndarray, exponents: np.ndarray) -> None:
     for i in range(len(exponents)):
-        base = balls.exp((exponents[i], radius))
-        parts[REAL, i], parts[IMAGINARY, i] = base[0].real, base[0].imag
-        parts[INNER, i], parts[OUTER, i] = balls.modulus(base[0]), balls.magnitude(base)
-
-
-@inline
-def _ball(parts: np.ndarray, side: int, j: int, lane: int, rounding: float) -> balls.Ball:
-    centre = complex(parts[side, j, REAL, lane], parts[side, j, IMAGINARY, lane])
-    outer, inner = parts[side, j, OUTER, lane], parts[side, j, INNER, lane]
-    return balls.rounded(centre, up(outer * (1 + 3 * rounding) - inner))
+        base, error = balls.exp((exponents[i], 0.0))
+        is_close = error < BASE_ERROR * max(abs(base.real), abs(base.imag))
+        parts[0, i], parts[1, i] = (base.real if is_close else np.nan), base.imag

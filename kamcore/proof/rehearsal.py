@@ -20,7 +20,7 @@ UNCOVERED = "no strip around the torus could be covered without meeting a singul
 
 
 class Rehearsal(NamedTuple):
-    work: float  # ball operations
+    work: float  # operations on forms
     bound: float  # on the outputs
 
 
@@ -28,18 +28,20 @@ def rehearse(function: cover.Composition, slack: cover.Slack, most_work: float) 
     """Raises Unproved if the cover would fail, or take more than the work."""
     random, cells = np.random.default_rng(0), cover.Cells.of(function.strip)
     work, share, seen = 0.0, 1.0, np.zeros(1)
+    at_points = function.on(0 * cells.radii)
     while cells.radii.min() > cover.SMALLEST:
-        work += cells.centres.shape[1] * function.cost / share
-        seen = np.maximum(seen, function(cells.samples, 0 * cells.radii).magnitude.max(axis=1))
+        enclosure = function.on(cells.radii)
+        work += cells.centres.shape[1] * enclosure.cost / share
+        seen = np.maximum(seen, at_points(cells.samples).magnitude.max(axis=1))
         if work > most_work or not np.isfinite(seen).all():
             break
         ceiling = seen + cover.allowance(slack, seen)
-        sizes = function(cells.centres, cells.radii).magnitude
+        sizes = enclosure(cells.centres).magnitude
         failed = np.flatnonzero(~(sizes < ceiling[:, None]).all(axis=0))
         if not len(failed):
             return Rehearsal(work, ceiling.max())
         share *= min(1, SAMPLE / len(failed))
-        cells = cells.halved(random.permutation(failed)[:SAMPLE], function)
+        cells = cells.halved(random.permutation(failed)[:SAMPLE], function, ceiling)
     raise Unproved(UNCOVERED)
 
 
@@ -52,7 +54,7 @@ def is_cheap(function: cover.Composition, slack: cover.Slack, most_work: float) 
 
 @dataclass
 class Balance:
-    """Wider strips take more balls to cover, and let a coarser grid do. This finds the cheapest.
+    """Wider strips take more cells to cover, and let a coarser grid do. This finds the cheapest.
 
     Each angle has a strip that is wide along it, and `across` wide in the others.
     """

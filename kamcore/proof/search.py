@@ -30,9 +30,9 @@ CAUTION = (1, 0.6, 0.3)  # factors on a width, attempt by attempt
 NARROW = 1.25  # the widths of a strip across its axis, over rho
 FRAME_GROWTH = 2  # of N, on a strip for the torsion
 LOSS = 3.0  # digits of margin that enclosures are expected to lose against samples
-# Work is counted in ball operations.
-RESIDUAL_WORK, SHAPE_WORK = 1000, 1500  # per point
-HESSIAN_SHARE, LEAST_WORK = 1 / 10, 3e7  # of the residual's work, for the cover of the Hessian
+# Work is counted in operations on forms.
+RESIDUAL_WORK, SHAPE_WORK = 200, 250  # per point
+HESSIAN_SHARE, LEAST_WORK = 1 / 10, 1e7  # of the residual's work, for the cover of the Hessian
 REHEARSED_MODES = 40_000
 FILLED = 0.25  # the share of its box that a torus fills
 BASE_MEMORY = 1 << 29
@@ -248,12 +248,19 @@ def _first(attempt: Callable[[float], Any], choices: tuple[float, ...]) -> Any:
 
 
 def _thinned(torus: Torus) -> Torus:
-    """The largest modes, and a sample of the others that weighs as much as they do on a strip."""
-    order = np.argsort(-abs(torus.floats).max(axis=0))
-    stride = len(order) // REHEARSED_MODES + 1
-    kept = np.append(order[:REHEARSED_MODES], order[REHEARSED_MODES::stride])
+    """The largest modes, also at each index of each axis, where a wide strip may magnify them. A
+    sample of the others weighs as much as they do."""
+    sizes = abs(torus.floats).max(axis=0)
+    is_large = sizes >= np.sort(sizes)[-REHEARSED_MODES:][0]
+    for indices in torus.modes.T:
+        largest = np.zeros(abs(indices).max() + 1)
+        np.maximum.at(largest, abs(indices), sizes)
+        is_large |= sizes > largest[abs(indices)] / 3
+    large, others = np.flatnonzero(is_large), np.flatnonzero(~is_large)
+    stride = len(others) // REHEARSED_MODES + 1
+    kept = np.append(large, others[::stride])
     coefficients = torus.floats[None, :, kept]
-    coefficients[..., REHEARSED_MODES:] *= stride
+    coefficients[..., len(large) :] *= stride
     return replace(torus, modes=torus.modes[kept], coefficients=coefficients)
 
 

@@ -16,13 +16,15 @@ from kamcore.tapes.tape import Tape, trace
 from kamcore.torus import geometry
 
 
-def bound_torsion(candidate: Candidate, axis: int, width: float, accuracy: float) -> np.ndarray:
+def bound_torsion(
+    candidate: Candidate, axis: int, width: float, accuracy: float, overshoot: float = OVERSHOOT
+) -> np.ndarray:
     """Bound N^T T_h N where one angle has |Im| <= width, and the others are real."""
     d = candidate.dimension
     strip = [width * (j == axis) for j in range(d)]
     N = bound_frame(candidate, strip).normal
     twist = Composition(candidate, twist_tape(candidate), strip, accuracy)
-    return inflated(N.T @ supremum(twist, OVERSHOOT).reshape(2 * d, -1) @ N)
+    return inflated(N.T @ supremum(twist, overshoot).reshape(2 * d, -1) @ N)
 
 
 def mean_torsion(

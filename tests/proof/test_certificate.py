@@ -16,7 +16,7 @@ from kamcore.errors import InputError
 from kamcore.models import Custom
 from kamcore.proof.candidate import Candidate, Unproved
 from kamcore.proof.certificate import make_certificate, verify
-from kamcore.proof.invariance import bound_error
+from kamcore.proof.invariance import bound_residual
 from kamcore.proof.proof_settings import ProofSettings
 from kamcore.proof.recipe import Recipe
 from kamcore.solver.refinement import refine
@@ -159,7 +159,7 @@ def test_values_outside_the_range_of_the_limbs_fail(flat):
     """The scales of the limbs are chosen from samples, which miss a spike that the grid meets."""
     spike = with_hamiltonian(flat.torus, lambda H, q, p: H + (2.0001 + np.cos(q).sum()) ** -2)
     with pytest.raises(Unproved, match="range of the limbs"):
-        bound_error(Candidate(spike), 1e-3, [(2e-3, 2e-3)] * 2, (8, 8), 3, 0)
+        bound_residual(Candidate(spike), 1e-3, (8, 8), 3)
 
 
 def test_a_system_with_no_twist_fails(rotors, certificate):

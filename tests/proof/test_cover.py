@@ -21,17 +21,31 @@ def test_the_planets_field_on_balls_contains_its_values(planets, oracle, radius)
 
 
 @pytest.mark.parametrize(
-    ("accuracy", "radius", "margin"), [(0, 0, 0), (3e-3, 0, 0), (0, 0.01, 0), (0, 0, 1e-3)]
+    ("accuracy", "radius", "margin"),
+    [(0, 0, 0), (3e-3, 0, 0), (0, 0.01, 0), (0, 0, 1e-3), (0, 0.1, 0), (0, 0.4, 0)],
 )
-def test_a_composition_contains_the_torus(planets, oracle, accuracy, radius, margin):
+def test_the_forms_of_a_torus_contain_it(planets, oracle, accuracy, radius, margin):
     strip, random = np.array([0.5, 0.1, 0.2]), np.random.default_rng(0)
     function = Composition(Candidate(planets), trace(lambda z: z, 6), strip, accuracy, margin)
-    points = oracle.edge(strip, 4)
-    centres = points + 0.999 * radius * np.exp(7j * random.random(points.shape))
-    result = function(centres.T, np.full(3, radius))
-    assert result.radius.max() < 1e-10 + 1.01 * (accuracy + margin) + 3 * radius
-    for point, centre, size in zip(points, result.centre.T, result.radius.T, strict=True):
-        assert np.all(abs(oracle.jet(planets, point)[0] - centre) + margin <= size)
+    points = oracle.edge(strip, 6)
+    offsets = 0.999 * np.exp(7j * random.random(points.shape))
+    offsets = offsets.real + 1j * np.copysign(np.minimum(abs(offsets.imag), strip), points.imag)
+    centres = points - radius * offsets
+    enclosure = function.on(np.full(3, radius))
+    forms, balls = enclosure.polynomial.enclose(centres.T), enclosure(centres.T)
+    assert forms.remainder.max() < 1e-9 + 1.3 * (accuracy + margin) + 5 * radius**2
+    for i, point in enumerate(points):
+        state = oracle.jet(planets, point)[0]
+        periodic = state - np.append(planets.winding @ point, [0] * 3)
+        linear = forms.centre[:, i] + forms.slopes[..., i] @ offsets[i]
+        assert np.all(abs(periodic - linear) + margin <= forms.remainder[:, i])
+        assert np.all(abs(state - balls.centre[:, i]) + margin <= balls.radius[:, i])
+
+
+def test_a_centre_outside_the_strip_is_an_error(flat):
+    function = Composition(flat, trace(lambda z: z, 4), [0.1, 0.1], 0)
+    with pytest.raises(ValueError, match="outside the strip"):
+        function.on(np.zeros(2))(np.array([[0.2j], [0]]))
 
 
 def test_cells_cover_the_strip_up_to_its_symmetries(flat, oracle):
@@ -39,7 +53,7 @@ def test_cells_cover_the_strip_up_to_its_symmetries(flat, oracle):
     function = Composition(flat, flat.torus.model.gradient_tape, strip, 0)
     cells = Cells.of(strip)
     for _ in range(12):
-        cells = cells.halved(np.ones(cells.centres.shape[1], bool), function)
+        cells = cells.halved(np.ones(cells.centres.shape[1], bool), function, np.ones(4))
     for point in oracle.edge(strip, 100):
         real = (point.real + np.pi) % (2 * np.pi) - np.pi
         image = real * np.sign(real[1]) + 1j * point.imag * np.sign(point.imag[1])
