@@ -13,6 +13,7 @@ import numpy as np
 from kamcore import parallel
 from kamcore.errors import NoTorus
 from kamcore.memory import memory_limit
+from kamcore.solver.balancing import frame_reach
 from kamcore.solver.cohomology import NOISE
 from kamcore.solver.decisions import Progress, Step
 from kamcore.solver.merging import add_series
@@ -169,7 +170,8 @@ class Newton:
         if self._frozen and self._frozen.grid.shape == torus.grid:
             return self._frozen
         base = self.anchor or torus.significant
-        base = spectrum.on_grid(base, tuple(map(min, torus.grid, spectrum.grid_for(base.extent))))
+        enough = spectrum.grid_for(np.maximum(base.extent, frame_reach(base, torus.grid)))
+        base = spectrum.on_grid(base, tuple(map(min, torus.grid, enough)))
         linearization = Linearization(base, grid=Grid(torus.grid))
         self._frozen = linearization if self.anchor else None
         return linearization

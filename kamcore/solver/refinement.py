@@ -8,6 +8,7 @@ import numpy as np
 from kamcore.arithmetic.limbs import LIMB_BITS, MAX_LIMBS
 from kamcore.errors import InputError, NoTorus
 from kamcore.records import Record
+from kamcore.solver.bands import WIDEST_MARGIN
 from kamcore.solver.convergence import Iterate, Newton, step_memory
 from kamcore.solver.decisions import Step, harmless
 from kamcore.solver.restart import Folder, Restart
@@ -60,11 +61,7 @@ def refine(
     """The torus of exactly this frequency with an error of at most `target`, and how it went."""
     limbs = limbs_for(torus, target)
     points = Restart(restart, store.fingerprint(torus), frequency.to_json(), target)
-    iterate = points.load_iterate() or Iterate(
-        replace(
-            torus if torus.error <= target else spectrum.adapted(torus, target), frequency=frequency
-        )
-    )
+    iterate = points.load_iterate() or Iterate(replace(_start(torus, target), frequency=frequency))
     newton = Newton(target, limbs, memory)
     if torus.error < SETTLED:
         newton.anchor = replace(
@@ -87,6 +84,17 @@ def refine(
         modes=len(iterate.torus.modes),
         steps=iterate.history,
     )
+
+
+def _start(torus: Torus, target: float) -> Torus:
+    """On the target's grid. Noise must stay out of its margins, where no step could remove it."""
+    if torus.error <= target:
+        return torus
+    torus = spectrum.adapted(torus, target)
+    reach = spectrum.reach(torus.grid)
+    known = log10(min(1, torus.error / torus.speed)) / log10(target / torus.speed)  # of each axis
+    is_noisy = (torus.extent > (1 - WIDEST_MARGIN) * reach) & (known < 1 - WIDEST_MARGIN)
+    return spectrum.within(torus, np.where(is_noisy, known * reach + 1, reach))
 
 
 def _remedy(torus: Torus, target: float, memory: float) -> str:

@@ -117,10 +117,15 @@ def adapted(torus: Torus, target: float, growth: float = np.inf) -> Torus:
 
 def on_grid(torus: Torus, grid: tuple[int, ...]) -> Torus:
     """The torus on another grid, without the modes that it may not use there."""
-    if np.any(torus.extent > reach(grid)):
-        kept = (abs(torus.modes) <= reach(grid)).all(axis=1)
-        torus = replace(torus, modes=torus.modes[kept], coefficients=torus.coefficients[..., kept])
-    return replace(torus, grid=grid)
+    return replace(within(torus, reach(grid)), grid=grid)
+
+
+def within(torus: Torus, reaches: np.ndarray) -> Torus:
+    """The torus without the modes beyond these indices."""
+    if np.all(torus.extent <= reaches):
+        return torus
+    kept = (abs(torus.modes) <= reaches).all(axis=1)
+    return replace(torus, modes=torus.modes[kept], coefficients=torus.coefficients[..., kept])
 
 
 def truncated(torus: Torus) -> np.ndarray:
