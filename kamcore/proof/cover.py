@@ -2,6 +2,7 @@
 strip with cells."""
 
 from collections.abc import Callable
+from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -116,11 +117,12 @@ def allowance(slack: Slack, seen: np.ndarray) -> np.ndarray:
     return slack(seen) if callable(slack) else slack * seen.max()
 
 
-def supremum(function: Composition, slack: Slack) -> np.ndarray:
+def supremum(function: Composition, slack: Slack, patience: float = inf) -> np.ndarray:
     """Upper bounds on the moduli of the outputs on the strip.
 
     Cells are halved until their balls are finite and, while the work allows it, exceed the values
     seen at centres by at most `slack` times the largest of these, or by that function of them.
+    `patience` is the work at which to give up sooner than usual.
     """
     cells, work = Cells.of(function.strip), 0
     bound = seen = np.zeros(1)
@@ -128,7 +130,7 @@ def supremum(function: Composition, slack: Slack) -> np.ndarray:
     while cells.radii.min() > SMALLEST:
         enclosure = function.on(cells.radii)
         work += cells.centres.shape[1] * enclosure.cost
-        if work > 2 * MOST_WORK:
+        if work > min(patience, 2 * MOST_WORK):
             break
         seen = np.maximum(seen, at_points(cells.samples).magnitude.max(axis=1))
         if not np.isfinite(seen).all():

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from kamcore.proof.candidate import Candidate, Unproved, ends, inflated
 from kamcore.proof.cover import OVERSHOOT, Composition, Slack, supremum
 from kamcore.proof.diophantine import PRECISION
 from kamcore.proof.frame import Frame, bound_frame
-from kamcore.proof.invariance import Error, bound_aliasing, bound_residual
+from kamcore.proof.invariance import Error, bound_aliasing, bound_residual, field
 from kamcore.proof.recipe import Recipe
 from kamcore.proof.torsion import bound_inverse, bound_torsion, mean_torsion
 from kamcore.tapes.tape import trace
@@ -42,7 +43,8 @@ class Enclosures:
     def cover_to(self, overshoot: float) -> None:
         """From now on, let covers exceed a supremum by this multiple of it."""
         self._overshoot = overshoot
-        self.hessian, self.aliasing = cache(self._hessian), cache(self._aliasing)
+        self.hessian = cache(self._hessian)
+        self._field_sizes: dict[tuple[Floats, float], np.ndarray] = {}
         self.torsion_size, self.torsion = cache(self._torsion_size), cache(self._torsion)
 
     def intervals(self, recipe: Recipe) -> Intervals:
@@ -54,7 +56,9 @@ class Enclosures:
         torsion, inverse = self.torsion(
             recipe.torsion_widths, recipe.torsion_grid, radius, recipe.torsion_accuracy
         )
-        aliased = self.aliasing(rho, recipe.strips, recipe.grid, radius)
+        field_sizes = [self.field_size(strip, radius) for strip in recipe.strips]
+        with _step("the aliasing of the invariance error"):
+            aliased = bound_aliasing(self.candidate, rho, recipe.strips, field_sizes, recipe.grid)
         error = Error(*self.residual(rho, recipe.grid, recipe.limbs), aliased)
         factors = self.candidate.chart.factors
         E = np.tile(inflated(np.sum(error, axis=0)), 2) * factors
@@ -84,6 +88,13 @@ class Enclosures:
             raise Unproved("a bound is not finite")
         return found
 
+    def field_size(self, strip: Floats, radius: float, patience: float = inf) -> np.ndarray:
+        if (strip, radius) not in self._field_sizes:
+            with _step("the vector field"):
+                function = field(self.candidate, strip, 2 * radius)
+                self._field_sizes[strip, radius] = supremum(function, self._overshoot, patience)
+        return self._field_sizes[strip, radius]
+
     def _frame(self, rho: float) -> Frame:
         with _step("the frame"):
             return bound_frame(self.candidate, [rho] * self.candidate.dimension)
@@ -107,12 +118,6 @@ class Enclosures:
         with _step("the mean torsion"):
             torsion = mean_torsion(self.candidate, widths, sizes, grid, accuracy)
             return torsion, bound_inverse(torsion)
-
-    def _aliasing(
-        self, rho: float, strips: tuple, grid: tuple[int, ...], radius: float
-    ) -> np.ndarray:
-        with _step("the aliasing of the invariance error"):
-            return bound_aliasing(self.candidate, rho, strips, grid, 2 * radius, self._overshoot)
 
     def _residual(
         self, rho: float, grid: tuple[int, ...], limbs: int

@@ -16,7 +16,7 @@ from kamcore.proof.candidate import (
     inflated,
     upper,
 )
-from kamcore.proof.cover import OVERSHOOT, Composition, supremum
+from kamcore.proof.cover import Composition
 from kamcore.proof.rounding import enclose_residual
 from kamcore.torus.grid import Grid
 
@@ -29,22 +29,23 @@ class Error(NamedTuple):
     aliasing: np.ndarray
 
 
+def field(candidate: Candidate, strip: Strip, accuracy: float) -> Composition:
+    return Composition(candidate, candidate.torus.model.gradient_tape, strip, accuracy)
+
+
 def bound_aliasing(
     candidate: Candidate,
     rho: float,
     strips: Sequence[Strip],
+    sizes: Sequence[np.ndarray],
     grid: tuple[int, ...],
-    accuracy: float,
-    overshoot: float = OVERSHOOT,
 ) -> np.ndarray:
-    """`strips` has one strip per angle, widest along it, on which H_p + i H_q is bounded."""
+    """`strips` has one strip per angle, widest along it, on which `sizes` bound the `field`."""
     if np.any(2 * candidate.reach >= grid):
         raise Unproved("the grid is too coarse to hold the modes of the torus")
     aliased = np.zeros(candidate.dimension)
-    for axis, strip in enumerate(strips):
-        factor = upper(aliasing(rho, strip, axis, grid[axis]))
-        field = Composition(candidate, candidate.torus.model.gradient_tape, strip, accuracy)
-        aliased += factor * supremum(field, overshoot).reshape(2, -1).sum(axis=0)
+    for axis, (strip, size, count) in enumerate(zip(strips, sizes, grid, strict=True)):
+        aliased += upper(aliasing(rho, strip, axis, count)) * size.reshape(2, -1).sum(axis=0)
     return inflated(aliased)
 
 

@@ -16,6 +16,8 @@ SAMPLE = 128  # cells per level
 MOST_WORK = cover.MOST_WORK / 2
 GROWTHS = (2, 1.4, 1.18, 1.09)  # of a width, in ever smaller steps
 WIDEST = 8
+SURPRISE, TRIFLE = 4, 1e9  # a cover may take this multiple of its rehearsal's work, and this more
+RETREAT = 0.85  # of a width whose cover took more
 UNCOVERED = "no strip around the torus could be covered without meeting a singularity"
 
 
@@ -67,6 +69,7 @@ class Balance:
     grid_work: Callable[[tuple[int, ...]], float]
     widths: list[float] = field(default_factory=list)
     _seen: dict[tuple[int, float], Rehearsal] = field(default_factory=dict)
+    _widest: dict[int, float] = field(default_factory=dict)
 
     def settle(self, aim: float) -> float:
         """Choose the widths for an aliasing of `aim`, and return the whole work."""
@@ -81,6 +84,17 @@ class Balance:
                 if (less := self._work(widths, aim)) < work:
                     self.widths, work, growing = widths, less, [*growing, axis]
         return work
+
+    def confirm(self, aim: float, perform: Callable[[tuple[float, ...], float], object]) -> None:
+        """Perform each cover with a limit on its work. A sample can miss the few cells that take
+        the most, so where one fails, the widths are settled again."""
+        for axis, (width, strip) in enumerate(zip(self.widths, self.strips, strict=True)):
+            try:
+                perform(strip, SURPRISE * self._rehearsal(axis, width).work + TRIFLE)
+            except Unproved:
+                self._widest[axis] = RETREAT * width
+                self.settle(aim)
+                return self.confirm(aim, perform)
 
     @property
     def strips(self) -> tuple[tuple[float, ...], ...]:
@@ -105,6 +119,8 @@ class Balance:
         return covers + self.grid_work(tuple(ceil(size) for size in self._sizes(widths, aim)))
 
     def _rehearsal(self, axis: int, width: float) -> Rehearsal:
+        if width > self._widest.get(axis, WIDEST):
+            return Rehearsal(inf, inf)
         if (axis, width) not in self._seen:
             try:
                 found = rehearse(self.function(self._strip(axis, width)), self.slack, MOST_WORK)

@@ -12,10 +12,11 @@ from kamcore.arithmetic.limbs import LIMB_BITS, MAX_LIMBS
 from kamcore.models import Planets
 from kamcore.proof import ranges, theorem
 from kamcore.proof.candidate import LARGEST, Candidate, Unproved
-from kamcore.proof.cover import OVERSHOOT, Composition
+from kamcore.proof.cover import OVERSHOOT
 from kamcore.proof.divisors import SmallDivisors
 from kamcore.proof.enclosures import Enclosures, hessian_cover
 from kamcore.proof.estimate import Estimate, Samples, Strip
+from kamcore.proof.invariance import field
 from kamcore.proof.points import ACCURACY, fits
 from kamcore.proof.recipe import Recipe
 from kamcore.proof.rehearsal import MOST_WORK, Balance, is_cheap, rounded
@@ -29,7 +30,7 @@ ATTEMPTS = 3  # strips, each narrower than the last
 CAUTION = (1, 0.6, 0.3)  # factors on a width, attempt by attempt
 NARROW = 1.25  # the widths of a strip across its axis, over rho
 FRAME_GROWTH = 2  # of N, on a strip for the torsion
-LOSS = 3.0  # digits of margin that enclosures are expected to lose against samples
+LOSS = 1.0  # digits of margin that enclosures are expected to lose against samples
 # Work is counted in operations on forms.
 RESIDUAL_WORK, SHAPE_WORK = 200, 250  # per point
 HESSIAN_SHARE, LEAST_WORK = 1 / 10, 1e7  # of the residual's work, for the cover of the Hessian
@@ -92,9 +93,9 @@ class Search:
 
     def _on_strip(self, strip: Strip, least_margin: float) -> Recipe:
         rho, chart, enclosures = strip.bounds.rho, self.guide.chart, self.enclosures
-        tape, least = self.torus.model.gradient_tape, 2 * enclosures.candidate.reach + 2
+        least = 2 * enclosures.candidate.reach + 2
         balance = Balance(
-            lambda wide: Composition(self.light, tape, wide, 2 * self.radius),
+            lambda wide: field(self.light, wide, 2 * self.radius),
             *(OVERSHOOT, rho, rounded(NARROW * rho), least, self._residual_work),
         )
         work = balance.settle(_aim(strip, strip.margin - LOSS))
@@ -183,6 +184,7 @@ class Search:
     def _residual(self, strip: Strip, margin: float, balance: Balance) -> Choices:
         """A grid and limbs that waste little of the margin."""
         rho, aim = strip.bounds.rho, _aim(strip, margin)
+        balance.confirm(aim, lambda wide, work: self.enclosures.field_size(wide, self.radius, work))
         while True:
             grid = balance.grid(aim)
             # Rounding errors are multiplied by about the largest weight.

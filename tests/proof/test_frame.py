@@ -13,18 +13,18 @@ from kamcore.proof.candidate import Candidate, Chart, Unproved
 from kamcore.proof.frame import Series, bound_frame, dot, neumann
 
 
-@given(st.integers(0, 2**32), st.sampled_from([0, 0.5]))
-def test_a_product_is_within_its_error_of_the_exact_one(seed, accuracy):
+@given(st.integers(0, 2**32), st.sampled_from([0, 0.5]), st.sampled_from([0, 20]))
+def test_a_product_is_within_its_error_of_the_exact_one(seed, accuracy, skipped):
     random, strip = np.random.default_rng(seed), (0.1, 0.3)
     f, g = (Series(strip, random.integers(-3, 4, (9, 2)), random.normal(size=9)) for _ in "fg")
-    result = dot([(f.truncated(accuracy), g.truncated(accuracy))])
+    result = dot([(f.truncated(accuracy), g.truncated(accuracy))], skipped)
     difference = Counter(
         dict(zip(map(tuple, result.modes), map(Fraction, result.values), strict=True))
     )
     for i, j in product(range(9), repeat=2):
         difference[tuple(f.modes[i] + g.modes[j])] -= Fraction(f.values[i]) * Fraction(g.values[j])
     distance = sum(abs(value) * np.exp(np.abs(mode) @ strip) for mode, value in difference.items())
-    assert distance <= result.error < 1e-10 + 2 * accuracy * (f.norm + g.norm)
+    assert distance <= result.error < 1e-10 + 2 * accuracy * (f.norm + g.norm) + 1.01 * skipped
 
 
 def test_neumann_series():

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from kamcore.proof.candidate import Candidate, Unproved
-from kamcore.proof.invariance import Error, aliasing, bound_aliasing, bound_residual
+from kamcore.proof.cover import supremum
+from kamcore.proof.invariance import Error, aliasing, bound_aliasing, bound_residual, field
 from kamcore.solver.residual import residual
 
 
@@ -66,7 +67,9 @@ def test_the_error_is_below_its_bound_whichever_part_leads(
 ):
     torus, rho = rotors.truncated(floor) if floor else rotors, 0.2
     grid = tuple(2 ** int(np.ceil(np.log2(n + extra))) for n in torus.grid)
-    aliased = bound_aliasing(Candidate(torus), rho, [(2.5, 0.4), (0.4, 2.5)], grid, 0.01)
+    strips = (2.5, 0.4), (0.4, 2.5)
+    sizes = [supremum(field(Candidate(torus), strip, 0.01), 30) for strip in strips]
+    aliased = bound_aliasing(Candidate(torus), rho, strips, sizes, grid)
     error = Error(*bound_residual(Candidate(torus), rho, grid, limbs), aliased)
     bound = np.sum(error, axis=0)
     assert np.all(getattr(error, part) > 0.9 * bound)
