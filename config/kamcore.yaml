@@ -12,7 +12,7 @@ experiments:
       epoch: 2025-01-01
     # Other sources:
     # system: {source: horizons, files: [jupiter.txt, saturn.txt]}
-    # system: {source: table, file: exoplanets.csv, host: HD 12661}
+    # system: {source: table, file: exoplanets.csv, host: HD 11964}
     # system:
     #   source: elements
     #   star_mass: 1 Msun
@@ -24,10 +24,10 @@ experiments:
     #   function: model.py:hamiltonian # def hamiltonian(q, p, epsilon): ...
     #   parameters: {epsilon: 0.01}
     #   omega: [1, (1 + sqrt(5)) / 2]
-    tolerance: 1e-14 # the largest invariance error to accept
+    # tolerance: 1e-20 # the largest invariance error to accept; by default, 1e-12 or what a proof needs
     check:
       rho: auto # the half-width of the strip on which the KAM theorem is checked
-    proof: false # the rigorous proof needs a much smaller tolerance
+    proof: false # true: refine as far as a rigorous proof needs, and prove that the torus exists
 
   heavier: # `kamcore run heavier` ends in a table and a plot
     extends: mine
