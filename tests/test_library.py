@@ -2,6 +2,8 @@
 
 import subprocess
 import sys
+from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -9,6 +11,10 @@ import rebound
 import zarr
 
 import kamcore
+from kamcore.proof.candidate import Candidate
+from kamcore.proof.invariance import bound_residual
+from kamcore.torus.frequency import Frequency
+from kamcore.torus.rates import mean_rates
 
 
 def awkward():
@@ -125,6 +131,47 @@ def test_a_resonance_is_named_with_the_libration_that_rebound_shows(solved):
     assert angle.formula == "2λ(planet 2) − λ(planet 1) − ϖ(planet 1)"
     assert angle.amplitude == pytest.approx(np.abs(angles).max(), rel=0.05)
     assert angle.period == pytest.approx(times[-1] / strongest, rel=0.02)
+
+
+@pytest.mark.parametrize("system", [inclined, resonant])
+def test_the_proof_sees_a_moved_coefficient_a_wrong_mass_and_a_wrong_frequency(solved, system):
+    """Its bound on the error is far above any that the theorem accepts, but for the true torus."""
+    torus = solved(system)[0]
+    moved = torus.coefficients.copy()
+    moved[0, 1, abs(torus.floats[1]).argmax()] += 1e-5
+    heavier = replace(torus.model, mu=torus.model.mu * Fraction("1.001"))
+    faster = Frequency.from_floats(torus.frequency.floats * (1 + 1e-5))
+    changes = {}, {"coefficients": moved}, {"model": heavier}, {"frequency": faster}
+    true, *false = (
+        np.sum(bound_residual(Candidate(replace(torus, **change)), 1e-3, torus.grid, 3))
+        for change in changes
+    )
+    assert true < 1e-8 * torus.speed and min(false) > 1e-7 * torus.speed
+
+
+def test_the_four_frequencies_of_locatelli_and_giorgilli():
+    """Their Jupiter and Saturn (Celest. Mech. Dyn. Astron. 78, 2000), and their table 2."""
+    simulation, gauss = rebound.Simulation(), 0.01720209895
+    simulation.add(m=1)
+    for mass, (x, y, z), velocity in (
+        (
+            0.0009547861040430418,
+            (-0.8291169327535811, -4.883361301709713, 0.026799911712152562),
+            (0.007813979427662042, -0.0012679514853573138, 2.5257065656592097e-05),
+        ),
+        (
+            0.000285836787194512,
+            (2.837619157792985, -8.812615803958538, -0.14352086031496214),
+            (0.005389996333997794, 0.001996782699836947, -1.2794278049241454e-06),
+        ),
+    ):
+        vx, vy, vz = np.divide(velocity, gauss)
+        simulation.add(m=mass, x=x, y=y, z=z, vx=vx, vy=vy, vz=vz)
+    torus = kamcore.find_torus(simulation)
+    rates, year = mean_rates(torus), 2 * np.pi / torus.place.units.time
+    ours = np.append(rates.mean_motions - rates.node, rates.node - rates.secular) * year
+    theirs = 0.52989041594, 0.213454442910, *np.radians([-30.06829, -54.04533]) / 3600
+    assert ours == pytest.approx(theirs, abs=2e-10, rel=0)
 
 
 def test_a_dict_needs_no_snakemake_and_no_files_and_is_silent(tmp_path):
