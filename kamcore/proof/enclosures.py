@@ -1,11 +1,11 @@
 """Enclose every input of the theorem, as a recipe says."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from math import inf
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from flint import ctx
@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 Intervals = dict[str, tuple[float, float]]
 Floats = tuple[float, ...]
+Part = TypeVar("Part")
 
 ENTRYWISE = theorem.Bounds._fields[2:-1]  # from the tangent to the error
 
@@ -36,16 +37,19 @@ class Enclosures:
 
     def __init__(self, candidate: Candidate) -> None:
         self.candidate = candidate
-        self.frame, self.residual = cache(self._frame), cache(self._residual)
-        self.shape = cache(self._shape)
+        self.frame, self.residual = _remembered(self._frame), _remembered(self._residual)
+        self.shape = _remembered(self._shape)
         self.cover_to(OVERSHOOT)
 
     def cover_to(self, overshoot: float) -> None:
         """From now on, let covers exceed a supremum by this multiple of it."""
         self._overshoot = overshoot
-        self.hessian = cache(self._hessian)
+        self.hessian = _remembered(self._hessian)
         self._field_sizes: dict[tuple[Floats, float], np.ndarray] = {}
-        self.torsion_size, self.torsion = cache(self._torsion_size), cache(self._torsion)
+        self.torsion_size, self.torsion = (
+            _remembered(self._torsion_size),
+            _remembered(self._torsion),
+        )
 
     def intervals(self, recipe: Recipe) -> Intervals:
         """Every number that a certificate states of the torus and the Hamiltonian."""
@@ -92,7 +96,9 @@ class Enclosures:
         if (strip, radius) not in self._field_sizes:
             with _step("the vector field"):
                 function = field(self.candidate, strip, 2 * radius)
-                self._field_sizes[strip, radius] = supremum(function, self._overshoot, patience)
+                self._field_sizes[strip, radius] = _frozen(
+                    supremum(function, self._overshoot, patience)
+                )
         return self._field_sizes[strip, radius]
 
     def _frame(self, rho: float) -> Frame:
@@ -178,6 +184,18 @@ def require_within(stated: Intervals, computed: Intervals) -> None:
 
 def upper_end(stated: Intervals, name: str) -> float:
     return _interval(stated, name)[1]
+
+
+def _remembered(function: Callable[..., Part]) -> Callable[..., Part]:
+    return cache(lambda *choices: _frozen(function(*choices)))
+
+
+def _frozen(part: Part) -> Part:
+    """With read-only arrays: the search sees them, and it is not trusted."""
+    for entry in part if isinstance(part, tuple) else [part]:
+        if isinstance(entry, np.ndarray):
+            entry.setflags(write=False)
+    return part
 
 
 def _interval(stated: Intervals, name: str) -> tuple[float, float]:

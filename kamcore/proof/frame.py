@@ -126,6 +126,7 @@ def dot(pairs: list[tuple[Series, Series]], accuracy: float = 0) -> Series:
     only bounded."""
     reach = np.max([abs(f.modes).max(axis=0) + abs(g.modes).max(axis=0) for f, g in pairs], axis=0)
     box = (2 * reach + 1).tolist()
+    weights(pairs[0][0].strip, reach[None])  # refuses weights that could lift an underflow
     if prod(box) > LARGEST_BOX:
         raise Unproved("the spectrum of DK is too wide")
     strides = np.array([prod(box[j + 1 :]) for j in range(len(box))])

@@ -141,7 +141,8 @@ def _foresee(torus: Torus, proof: ProofSettings | None) -> Estimate:
 
 
 def _attempt(torus: Torus, guide: Estimate, memory: float, least: float = -inf) -> Certificate:
-    """The search only supplies a recipe. What is published has passed `verify` as a reader's."""
+    """The search only supplies a recipe. What is published has passed `verify`, which here
+    reuses the enclosures."""
     search = Search(torus, guide, small_divisors(torus), memory)
     recipe = search.recipe(least)
     certificate = Certificate.from_json(make_certificate(torus, recipe, search.enclosures))

@@ -27,6 +27,12 @@ def test_a_product_is_within_its_error_of_the_exact_one(seed, accuracy, skipped)
     assert distance <= result.error < 1e-10 + 2 * accuracy * (f.norm + g.norm) + 1.01 * skipped
 
 
+def test_a_product_that_underflows_under_a_huge_weight_is_refused():
+    f = Series([1.0], np.array([[345]]), np.array([2.0**-540]))
+    with pytest.raises(Unproved, match="too wide"):
+        dot([(f, f)])
+
+
 def test_neumann_series():
     matrix = np.array([[0.5, 30], [0.001, 0.5]])  # its norm is far above 1
     exact = sum(np.linalg.matrix_power(matrix, n) for n in range(200))
