@@ -111,19 +111,25 @@ def _with_mean_periods(
         )
     # The mean periods jump across a resonance, so look for one on the orbit as it was given.
     missed = f"No orbit with the given mean periods was found: the nearest is {mismatch:.0e} off."
-    try:
-        look = looks.look_at(given, looks.first_plan(given), names)
-    except NoTorus as cause:
-        raise NoTorus(
-            f"{missed} With those periods as osculating ones: {cause}", cause.kind
-        ) from None
-    if not look.resonance:
+    with _saying(f"{missed} With those periods as osculating ones:"):
+        osculating = looks.look_at(given, looks.first_plan(given), names)
+    if not osculating.resonance:
+        with _saying(f"{missed} On that one:"):
+            looks.long_look(state, names, look)
         raise NoTorus(f"{missed} Try `periods: osculating`.", "unresolved")
     return (
         given,
-        look,
+        osculating,
         f"{missed} They are taken as osculating, which is a resonant orbit (`periods`).",
     )
+
+
+@contextmanager
+def _saying(preface: str) -> Iterator[None]:
+    try:
+        yield
+    except NoTorus as cause:
+        raise NoTorus(f"{preface} {cause}", cause.kind) from None
 
 
 def adjust(
