@@ -2,16 +2,15 @@
 
 import time
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
 from numba import njit
 
 from kamcore.arithmetic.fft import radices
-from kamcore.arithmetic.limbs import sum_of_products
+from kamcore.arithmetic.limbs import add_product, carried, empty_sums
 from kamcore.arithmetic.simd import LANES, emit, empty, intrinsic, load, store
-from kamcore.tapes.in_limbs import Code, Program
+from kamcore.tapes.program import Program
 
 
 def fastest(*tasks: Callable[[], Any], seconds: float = 3.0) -> list[float]:
@@ -74,31 +73,33 @@ class _Tally:
         return self
 
 
-@cache
-def _flops(count: int, products: int, factor_limbs: int) -> int:
-    """Of one call of `sum_of_products` with no addend, so that its first sums are constants."""
+def _flops(window: range, products: list[list[range]], carries: int = 1) -> int:
+    """Of a sum of products whose factors have these windows."""
     tally: Any = _Tally()
-    sum_of_products([([tally] * count, [tally] * factor_limbs)] * products, [tally] * count)
-    return tally.flops - 2 * count
+    sums = empty_sums(window, tally)
+    for factors in products:
+        add_product(sums, *(dict.fromkeys(levels, tally) for levels in factors))
+    for _ in range(carries):
+        carried(sums)
+    return tally.flops
 
 
 def program_flops(program: Program) -> int:
     """Per point, in sums and products of limbs. Guesses and range checks count for nothing."""
-    count = program.count
-    cost = {
-        Code.MULTIPLY: _flops(count, 1, count),
-        Code.MULTIPLY_ADD: _flops(count, 1, count) + 2 * count,
-        Code.ADD: _flops(count, 0, count) + 3 * count,
-        Code.SCALE: _flops(count, 1, 1),
-    }
-    return sum(cost.get(step.code, 0) for step in program.steps)
+    total = 0
+    for step in (step for step in program.steps if step.terms):
+        terms = [[program.steps[x].window for x in factors] for _, factors in step.terms]
+        total += _flops(step.window, [factors for factors in terms if factors[1:]])
+        total += sum(2 * len(factors[0]) for factors in terms if not factors[1:])
+    return total
 
 
 def transform_flops(length: int, count: int) -> int:
     """Per line, for a length that is a power of 4."""
-    total = 0
+    limbs, total = range(count), 0
     for stage, _ in enumerate(radices(length)):
-        turned = 3 * (length // 4 - 4**stage)
-        total += 4 * length * count + 2 * turned * _flops(count, 2, count)
-        total += 2 * (length - turned) * (_flops(count, 0, count) + count)
+        quarter = length // 4 ** (stage + 1)
+        for eighths in 2 * np.outer(range(4), range(quarter)).ravel() / quarter:
+            products = 0 if eighths in (0, 2) else 2 if eighths in (1, 3) else 3
+            total += 4**stage * (_flops(limbs, products * [[limbs, limbs]], 2) + 6 * count)
     return total

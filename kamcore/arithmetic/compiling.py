@@ -9,12 +9,21 @@ from pathlib import Path
 from types import FunctionType
 from typing import Any
 
+from llvmlite import binding
 from numba import config, njit
 
 PACKAGE = Path(__file__).parents[1]
 # The files whose code or constants are compiled into the kernels of other files.
-SHARED = [f"arithmetic/{name}" for name in ("simd", "limbs", "balls", "elementary")]
-SHARED += ["tapes/in_balls", "tapes/tape"]
+SHARED = [f"arithmetic/{name}" for name in ("simd", "limbs", "sums", "balls", "elementary")]
+SHARED += ["tapes/in_balls", "tapes/program", "tapes/tape"]
+
+_settings: Any = config  # numba's, from its environment variables
+PROCESSOR = _settings.CPU_NAME or binding.get_host_cpu_name()
+FEATURES = _settings.CPU_FEATURES
+if FEATURES is None:
+    FEATURES = binding.get_host_cpu_features().flatten()
+# Doubles per vector. One that took two registers would leave too few for a product of limbs.
+LANES = 8 if "+avx512f" in FEATURES.split(",") else 4
 
 # For functions that compiled kernels call. They are kept on disk as a part of those.
 helper = njit(nogil=True, error_model="numpy")
@@ -28,12 +37,12 @@ def compiled(function: Any, variant: object = "") -> Any:
     entry can mix up its files. So the entry is named after the variant and the shared sources.
     """
     copy = FunctionType(function.__code__, function.__globals__)
-    copy.__qualname__ = f"{function.__name__}_{variant}_{_digest()}"
+    copy.__qualname__ = f"{function.__name__}_{variant}_{LANES}_{_digest()}"
     build = njit(cache=True, nogil=True, error_model="numpy")
     try:
         return build(copy)
     except RuntimeError:  # numba can write neither beside the source nor in the home folder
-        config.CACHE_DIR = _temporary_folder()  # type: ignore[attr-defined]
+        _settings.CACHE_DIR = _temporary_folder()
         return build(copy)
 
 

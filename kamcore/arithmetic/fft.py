@@ -1,22 +1,27 @@
-"""The Fourier transform y_k = sum_n x_n exp(2 pi i n k / N) in limbs, on eight lines at a time.
+"""The Fourier transform y_k = sum_n x_n exp(2 pi i n k / N) in limbs, on a line in each lane.
 
 A complex pack is two packs along a last axis. The transform decimates in frequency, in place, with
-radices 4, 2, 3, 5 and 7. It does not scale: the moduli of a line may add up to FFT_RANGE.
+radices 4, 2, 3, 5 and 7. The power of each prime is an axis of its own (Good 1958), so no roots of
+unity stand between them. It does not scale: the moduli of a line may add up to FFT_RANGE.
 """
 
 import threading
 from functools import lru_cache
+from math import gcd, prod
 
 import numpy as np
 from flint import arb, ctx, fmpq
 
 from kamcore.arithmetic.limbs import (
     CONSTANT_BITS,
+    accumulate,
+    begin,
     carry,
     constants,
-    dot,
+    finish,
     midpoint,
-    multiply_add,
+    multiply,
+    round_to_limbs,
     zero,
 )
 from kamcore.arithmetic.simd import empty, kernel, limb_count, load, store
@@ -36,7 +41,7 @@ def transform(source: np.ndarray, rows: np.ndarray, target: np.ndarray, start: i
         raise ValueError("the rows and the target of a transform do not match its source")
     count = limb_count(source)
     scratch = empty((length + 7, 2), count)
-    _transform(source, rows, start, target, scratch, roots(length, count), *_plan(length))
+    _transform(source, rows, start, target, scratch, _twiddles(length, count), *_plan(length))
 
 
 def radices(length: int) -> list[int]:
@@ -52,10 +57,33 @@ def radices(length: int) -> list[int]:
 
 
 @lru_cache(maxsize=64)
-def _plan(length: int) -> tuple[np.ndarray, np.ndarray]:
-    """The radices, and the place where the stages leave each output: its digits reversed."""
+def _plan(length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The radices; the root of unity that follows each stage at each place; the input that starts
+    at each place; and the output that ends there."""
     factors = radices(length)
-    return np.array(factors, dtype=int), np.arange(length).reshape(factors).T.ravel()
+    digits = np.indices(factors).reshape(len(factors), length)
+    turns, inputs, outputs = np.zeros_like(digits), np.zeros(length, int), np.zeros(length, int)
+    for prime in 2, 3, 5, 7:
+        stages = [stage for stage, radix in enumerate(factors) if radix % prime == 0]
+        power, rest = gcd(length, prime**64), np.zeros(length, int)
+        others = length // power
+        for count, stage in reversed(list(enumerate(stages))):
+            done = prod(factors[earlier] for earlier in stages[:count])
+            turns[stage] = digits[stage] * rest * done * others
+            rest += digits[stage] * (power // done // factors[stage])
+            outputs += digits[stage] * done * others * pow(others, -1, power)
+        inputs += rest * others
+    return np.array(factors, dtype=int), turns, inputs % length, outputs % length
+
+
+@lru_cache(maxsize=64)
+def _twiddles(length: int, count: int) -> np.ndarray:
+    """cos, sin, -cos - sin and sin - cos of each root, with which three products turn a number."""
+    cos, sin = roots(length, count)["limbs"][..., 0].transpose(1, 2, 0)
+    table = empty((length, 4), count, lanes=1)
+    for column, terms in enumerate([cos, sin, -cos - sin, sin - cos]):
+        table["limbs"][:, column, :, 0] = round_to_limbs(terms, count, 0).T
+    return table
 
 
 def roots(length: int, count: int) -> np.ndarray:
@@ -81,19 +109,21 @@ def _transform(
     x: np.ndarray,
     roots: np.ndarray,
     radices: np.ndarray,
-    places: np.ndarray,
+    turns: np.ndarray,
+    inputs: np.ndarray,
+    outputs: np.ndarray,
 ) -> None:
-    length = len(places)
+    length = len(inputs)
     nothing = zero(load(x, 0))
     for line, column in np.ndindex(len(target), target.shape[2]):
         for n in range(length):
-            row = rows[line, n]
+            row = rows[line, inputs[n]]
             for part in range(2):
                 value = load(source, (row, start + column, part)) if row >= 0 else nothing
                 store(x, (n, part), value)
 
         span, blocks = length, 1
-        for radix in radices:
+        for stage, radix in enumerate(radices):
             step = span // radix
             for block, offset in np.ndindex(blocks, step):
                 a = block * span + offset  # the butterfly joins a, a + step, a + 2 step, ...
@@ -128,36 +158,42 @@ def _transform(
                             store(x, (length + k, part), first + second)
                             store(x, (length + radix - k, part), first - second)
                             total = total + first + second
-                        store(x, (a, part), total)
-                    for j in range(1, radix // 2 + 1):
-                        ar, ai, br, bi = load(x, length), load(x, (length, 1)), nothing, nothing
+                        store(x, (a, part), carry(total))
+                    for j, part in np.ndindex(radix // 2, 2):
+                        along, across = begin(nothing) + load(x, (length, part)), begin(nothing)
                         turn = 0
                         for k in range(1, radix // 2 + 1):
-                            turn += j * step * blocks
+                            turn += (j + 1) * step * blocks
                             turn -= length * (turn >= length)
-                            cos, sin = load(roots, turn), load(roots, (turn, 1))
-                            ar = multiply_add(load(x, length + k), cos, ar)
-                            ai = multiply_add(load(x, (length + k, 1)), cos, ai)
-                            br = multiply_add(load(x, length + radix - k), sin, br)
-                            bi = multiply_add(load(x, (length + radix - k, 1)), sin, bi)
-                        store(x, a + j * step, ar - bi)
-                        store(x, (a + j * step, 1), ai + br)
-                        store(x, a + span - j * step, ar + bi)
-                        store(x, (a + span - j * step, 1), ai - br)
+                            even, odd = (length + k, part), (length + radix - k, 1 - part)
+                            along = accumulate(along, load(x, even), load(roots, turn))
+                            across = accumulate(across, load(x, odd), load(roots, (turn, 1)))
+                        across = across - begin(nothing)
+                        ahead, behind = a + (j + 1) * step, a + span - (j + 1) * step
+                        store(x, (ahead if part else behind, part), finish(along + across))
+                        store(x, (behind if part else ahead, part), finish(along - across))
 
-                for j in range(radix):
-                    n, turn = a + j * step, j * offset * blocks
-                    real, imaginary = load(x, n), load(x, (n, 1))
+                for n in range(a, a + span, step):
+                    real, imaginary, turn = load(x, n), load(x, (n, 1)), turns[stage, n]
                     if turn == 0:
-                        store(x, n, carry(real))
-                        store(x, (n, 1), carry(imaginary))
+                        if radix % 2 == 0:
+                            store(x, n, carry(real))
+                            store(x, (n, 1), carry(imaginary))
+                    elif 4 * turn == length:
+                        store(x, n, carry(nothing - imaginary))
+                        store(x, (n, 1), carry(real))
+                    elif 8 * turn == length:
+                        store(x, n, multiply(real - imaginary, load(roots, turn)))
+                        store(x, (n, 1), multiply(real + imaginary, load(roots, turn)))
+                    elif 8 * turn == 3 * length:
+                        store(x, n, multiply(real + imaginary, load(roots, turn)))
+                        store(x, (n, 1), multiply(imaginary - real, load(roots, turn)))
                     else:
-                        cos, sin = load(roots, turn), load(roots, (turn, 1))
-                        minus_sin = load(roots, (length - turn, 1))
-                        store(x, n, dot(real, cos, imaginary, minus_sin))
-                        store(x, (n, 1), dot(real, sin, imaginary, cos))
+                        both = accumulate(begin(real), real + imaginary, load(roots, turn))
+                        store(x, n, finish(accumulate(both, imaginary, load(roots, (turn, 2)))))
+                        store(x, (n, 1), finish(accumulate(both, real, load(roots, (turn, 3)))))
             span, blocks = step, blocks * radix
 
-        for k in range(length):
+        for n in range(length):
             for part in range(2):
-                store(target, (line, k, column, part), load(x, (places[k], part)))
+                store(target, (line, outputs[n], column, part), load(x, (n, part)))

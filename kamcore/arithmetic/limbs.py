@@ -1,4 +1,4 @@
-"""Fixed-point numbers as sums of doubles (van der Hoeven and Lecerf 2015), eight at a time.
+"""Fixed-point numbers as sums of doubles (van der Hoeven and Lecerf 2015), a vector at a time.
 
 Limb i is a multiple of the unit u_i = 2^(-42 (i + 1)), and the last unit is the *ulp*. A number is
 *carried* if every limb i > 0 is at most u_(i-1) / 2. A double holds 11 more bits than a limb, so
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from flint import arb, ctx
 
-from kamcore.arithmetic.compiling import compiled
+from kamcore.arithmetic.compiling import compiled, inline
 from kamcore.arithmetic.exact import rational
 from kamcore.arithmetic.simd import LANES, Vector, emit, empty, intrinsic, kernel, load, store
 from kamcore.errors import KamcoreError
@@ -28,84 +28,77 @@ CONSTANT_BITS = LIMB_BITS * MAX_LIMBS + 64  # of the rationals that stand for ir
 SHIFTS = tuple(1.5 * 2.0 ** (52 - LIMB_BITS * (i + 1)) for i in range(MAX_LIMBS + 1))
 
 Limbs = list[Vector]
+Window = dict[int, Vector]  # limbs by their level; the others are zero
 
 
 class LimbOverflow(KamcoreError, OverflowError):
     """A value is not finite, or is outside the range in which limb arithmetic is exact."""
 
 
-def sum_of_products(pairs: list[tuple[Limbs, Limbs]], z: Limbs, n: Vector | None = None) -> Limbs:
-    """The sum of x y over the pairs, plus z or a whole multiple n z, carried.
-
-    A product of limbs x_i y_j is dropped if it is below an ulp.
-    """
-    last = len(z) - 1
-    sums = [
-        limb.fma(n or limb.constant(1.0), limb.constant(shift))
-        for limb, shift in zip(z, SHIFTS, strict=False)
-    ]
-    for level in range(last, -1, -1):
-        for x, y in pairs:
-            for j in range(min(level + 1, len(y))):
-                before, sums[level] = sums[level], x[level - j].fma(y[j], sums[level])
-                if level < last:  # what that rounding lost goes, exactly, to the next limb
-                    sums[level + 1] += x[level - j].fma(y[j], before - sums[level])
-    result = []
-    limb = sums[last] - sums[last].constant(SHIFTS[last])
-    for level in range(last - 1, -1, -1):
-        total = sums[level] + limb
-        result.append(limb - (total - sums[level]))
-        limb = total - total.constant(SHIFTS[level])
-    return [limb, *reversed(result)]
+def empty_sums(levels: range, like: Vector) -> Window:
+    """The accumulators of an empty sum. Each but the last lacks the next one's shift, which the
+    carry brings."""
+    return {i: like.constant(SHIFTS[i] - SHIFTS[i + 1] * (i + 1 in levels)) for i in levels}
 
 
-def _zero(like: Limbs) -> Limbs:
-    return [limb.constant(0.0) for limb in like]
+def add_product(sums: Window, x: Window, y: Window) -> None:
+    """A product of limbs x_i y_j is dropped if it is below the last level."""
+    last = max(sums)
+    for level in sorted(sums, reverse=True):  # the order with the shortest waits
+        for i in (i for i in x if level - i in y):
+            before, sums[level] = sums[level], x[i].fma(y[level - i], sums[level])
+            if level < last:  # what that rounding lost goes, exactly, to the next level
+                sums[level + 1] += x[i].fma(y[level - i], before - sums[level])
+
+
+def carried(sums: Window) -> Window:
+    """The number that the accumulators hold."""
+    first, last = min(sums), max(sums)
+    result, total = {}, sums[last]
+    for level in range(last, first, -1):
+        higher = sums[level - 1] + total
+        result[level], total = total - (higher - sums[level - 1]), higher
+    result[first] = total - total.constant(SHIFTS[first])
+    return dict(reversed(result.items()))
 
 
 @intrinsic
-def multiply(_: Any, x: Any, y: Any) -> Any:
-    """x y, carried."""
-    return emit(lambda x, y: sum_of_products([(x, y)], _zero(x)), x.count, x, y)
+def begin(_: Any, like: Any) -> Any:
+    """An empty sum, to which numbers may be added limb by limb."""
+    return emit(lambda x: list(empty_sums(range(len(x)), x[0]).values()), like.count, like)
 
 
 @intrinsic
-def multiply_add(_: Any, x: Any, y: Any, z: Any) -> Any:
-    """x y + z, carried. y may be a single limb: a float or a vector of multiples of 2^-42."""
-    return emit(lambda x, y, z: sum_of_products([(x, y)], z), x.count, x, y, z)
+def accumulate(_: Any, sums: Any, x: Any, y: Any) -> Any:
+    """The sum plus x y. y may be a single limb: a float or a vector of multiples of 2^-42."""
+
+    def formula(*packs: Limbs) -> Limbs:
+        sums, x, y = (dict(enumerate(pack)) for pack in packs)
+        add_product(sums, x, y)
+        return list(sums.values())
+
+    return emit(formula, sums.count, sums, x, y)
 
 
 @intrinsic
-def multiply_add_multiple(_: Any, x: Any, y: Any, n: Any, z: Any) -> Any:
-    """x y + n z for a whole number n, carried."""
-    return emit(lambda x, y, n, z: sum_of_products([(x, y)], z, *n), x.count, x, y, n, z)
+def finish(_: Any, sums: Any) -> Any:
+    """The sum as a carried number."""
+    return emit(lambda sums: list(carried(dict(enumerate(sums))).values()), sums.count, sums)
 
 
-@intrinsic
-def add_multiple(_: Any, x: Any, n: Any, z: Any) -> Any:
-    """x + n z for a whole number n, exact and carried."""
-
-    def formula(x: Limbs, n: Limbs, z: Limbs) -> Limbs:
-        return sum_of_products([], [b.fma(n[0], a) for a, b in zip(x, z, strict=True)])
-
-    return emit(formula, x.count, x, n, z)
+@inline
+def carry(x: Any) -> Any:
+    return finish(begin(x) + x)
 
 
-@intrinsic
-def dot(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """a b + c d, carried."""
-    return emit(lambda a, b, c, d: sum_of_products([(a, b), (c, d)], _zero(a)), a.count, a, b, c, d)
-
-
-@intrinsic
-def carry(_: Any, x: Any) -> Any:
-    """The same number, carried."""
-    return emit(lambda x: sum_of_products([], x), x.count, x)
+@inline
+def multiply(x: Any, y: Any) -> Any:
+    return finish(accumulate(begin(x), x, y))
 
 
 @intrinsic
 def zero(_: Any, like: Any) -> Any:
-    return emit(_zero, like.count, like)
+    return emit(lambda x: [limb.constant(0.0) for limb in x], like.count, like)
 
 
 @intrinsic

@@ -1,4 +1,4 @@
-"""Explicit SIMD for numba: tuples of vectors of eight doubles, and kernels cached on disk.
+"""Explicit SIMD for numba: tuples of vectors of doubles, and kernels cached on disk.
 
 LLVM lowers the vectors to AVX-512, AVX2 or NEON. No operation carries a fast-math flag, so each
 rounds as IEEE 754 says, and a fused multiply-add stays fused even where it takes a library call.
@@ -20,10 +20,9 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-from kamcore.arithmetic.compiling import compiled
+from kamcore.arithmetic.compiling import LANES, compiled
 
-LANES = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _BITS = ir.VectorType(ir.IntType(64), LANES)
 _INDEX = ir.IntType(32)
 intrinsic: Any = extending.intrinsic  # whose callers leave out the first argument, unknown to mypy
@@ -63,13 +62,13 @@ def kernel(function: Any) -> Callable[..., Any]:
 
 @dataclass(frozen=True)
 class Vector:
-    """Eight doubles while code is generated: arithmetic on it emits instructions."""
+    """LANES doubles while code is generated: arithmetic on it emits instructions."""
 
     builder: ir.IRBuilder
     value: ir.Value
 
     def constant(self, value: float) -> Vector:
-        return Vector(self.builder, ir.Constant(_VECTOR, [value] * LANES))
+        return Vector(self.builder, ir.Constant(VECTOR, [value] * LANES))
 
     def __add__(self, other: Vector) -> Vector:
         return Vector(self.builder, self.builder.fadd(self.value, other.value))
@@ -82,24 +81,28 @@ class Vector:
 
     def fma(self, factor: Vector, addend: Vector) -> Vector:
         """self * factor + addend, rounded once."""
-        return Vector(self.builder, self._call("fma.v8f64", self.value, factor.value, addend.value))
+        return Vector(self.builder, self._call("fma", self.value, factor.value, addend.value))
+
+    def __neg__(self) -> Vector:
+        return Vector(self.builder, self.builder.fneg(self.value))
 
     def __abs__(self) -> Vector:
-        return Vector(self.builder, self._call("fabs.v8f64", self.value))
+        return Vector(self.builder, self._call("fabs", self.value))
 
     def larger(self, other: Vector) -> Vector:
         """The maximum of two absolute values. Their bits are compared, so that a NaN wins."""
         bits = (self.builder.bitcast(x.value, _BITS) for x in (self, other))
-        return Vector(self.builder, self.builder.bitcast(self._call("smax.v8i64", *bits), _VECTOR))
+        return Vector(self.builder, self.builder.bitcast(self._call("smax", *bits), VECTOR))
 
     def _call(self, name: str, *values: ir.Value) -> ir.Value:
         kind = ir.FunctionType(values[0].type, [value.type for value in values])
-        function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}")
+        name = f"llvm.{name}.v{LANES}{'f' if values[0].type == VECTOR else 'i'}64"
+        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
         return self.builder.call(function, values)
 
 
 class Pack(types.Type):
-    """numba's type for `count` vectors in registers: eight numbers of `count` limbs."""
+    """numba's type for `count` vectors in registers: LANES numbers of `count` limbs."""
 
     def __init__(self, count: int) -> None:
         self.count = count
@@ -109,7 +112,7 @@ class Pack(types.Type):
 @register_model(Pack)
 class _PackModel(models.PrimitiveModel):
     def __init__(self, manager: Any, pack: Pack) -> None:
-        super().__init__(manager, pack, ir.ArrayType(_VECTOR, pack.count))
+        super().__init__(manager, pack, ir.ArrayType(VECTOR, pack.count))
 
 
 def emit(formula: Callable[..., list[Vector]], count: int, *arguments: Any) -> tuple[Any, Any]:
@@ -122,7 +125,7 @@ def emit(formula: Callable[..., list[Vector]], count: int, *arguments: Any) -> t
         operands = [
             cgutils.unpack_tuple(builder, value, kind.count)
             if isinstance(kind, Pack)
-            else [_broadcast(builder, value)]
+            else [broadcast(builder, value)]
             for kind, value in zip(arguments, values, strict=True)
         ]
         result = formula(*([Vector(builder, x) for x in operand] for operand in operands))
@@ -155,7 +158,7 @@ def load(_: Any, array: Any, index: Any) -> tuple[Any, Any]:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         parts = [builder.load(p, align=8) for p in _pointers(context, builder, signature, values)]
         return cgutils.pack_array(
-            builder, parts if lanes == LANES else [_broadcast(builder, x) for x in parts]
+            builder, parts if lanes == LANES else [broadcast(builder, x) for x in parts]
         )
 
     return Pack(count)(array, index), generate
@@ -175,13 +178,13 @@ def store(_: Any, array: Any, index: Any, pack: Any) -> tuple[Any, Any] | None:
 
 @intrinsic
 def look_up(_: Any, table: Any, part: Any, rows: Any) -> tuple[Any, Any]:
-    """The pack whose lanes are table[rows, part], for a table of single lanes and eight rows."""
+    """The pack whose lanes are table[rows, part], for a table of single lanes and LANES rows."""
     count, _ = _layout(table)
     entry = types.void(table, types.UniTuple(types.intp, 2))
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         numbers = context.make_array(rows)(context, builder, values[2]).data
-        limbs = [ir.Constant(_VECTOR, None)] * count
+        limbs = [ir.Constant(VECTOR, None)] * count
         for lane in map(_INDEX, range(LANES)):
             index = cgutils.pack_array(
                 builder, [builder.load(builder.gep(numbers, [lane])), values[1]]
@@ -209,11 +212,11 @@ def _pointers(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) 
     indices += [context.get_constant(types.intp, 0)] * (kind.ndim - len(indices))
     first = builder.bitcast(
         cgutils.get_item_pointer(context, builder, kind, array, indices),
-        (_VECTOR if lanes == LANES else ir.DoubleType()).as_pointer(),
+        (VECTOR if lanes == LANES else ir.DoubleType()).as_pointer(),
     )
     return [builder.gep(first, [_INDEX(i)]) for i in range(count)]
 
 
-def _broadcast(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:
-    vector = builder.insert_element(ir.Constant(_VECTOR, None), scalar, _INDEX(0))
+def broadcast(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:
+    vector = builder.insert_element(ir.Constant(VECTOR, None), scalar, _INDEX(0))
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INDEX, LANES), None))

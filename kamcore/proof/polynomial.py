@@ -16,6 +16,8 @@ from kamcore.proof.candidate import Head, Strip, inflated, leading
 from kamcore.tapes.in_affine import Forms
 
 BASE_ERROR = 2.0**-36  # the most that exp(i theta_j) may err by, relative to its size
+CELLS = 8  # that are worked on at once
+PARTS = 2 * CELLS // LANES  # the vectors that hold their real and then their imaginary parts
 WAIVED = 0.2  # the share by which leaving faint modes out may add to a remainder
 
 
@@ -57,10 +59,10 @@ class Polynomial:
         if np.any(self._strip < abs(centres.imag).T):
             raise ValueError("a centre lies outside the strip")
         (d, cells), reach = centres.shape, abs(self._modes).max(axis=0)
-        powers = empty((d, 2 * reach.max() + 3), 2)  # of exp(i theta_j); 1 is in the middle
-        sums = empty((2, len(self._terms)), 2)  # at theta and at -theta
-        scratch = powers, powers["limbs"], sums, sums["limbs"]
-        padded = np.hstack([centres[self._angles], np.zeros((d, -cells % LANES))])
+        powers = empty((d, 2 * reach.max() + 3), PARTS)  # of exp(i theta_j); 1 is in the middle
+        sums = empty((2, len(self._terms)), PARTS)  # at theta and at -theta
+        scratch = powers, _parts(powers), sums, _parts(sums)
+        padded = np.hstack([centres[self._angles], np.zeros((d, -cells % CELLS))])
         values = _sums(self._modes, self._terms, self._lines, reach, *scratch, padded)
         sin, cos = values[..., :cells].reshape(2, d, d + 1, cells)
         return Forms(
@@ -70,15 +72,22 @@ class Polynomial:
         )
 
 
+def _parts(packs: np.ndarray) -> np.ndarray:
+    return packs["limbs"].reshape(*packs.shape, 2, CELLS)
+
+
 @intrinsic
 def _times(_: Any, x: Any, y: Any) -> Any:
-    """A pack holds the real and the imaginary parts of eight numbers."""
-    return emit(lambda x, y: [x[0] * y[0] - x[1] * y[1], x[0] * y[1] + x[1] * y[0]], 2, x, y)
+    def formula(x: list[Vector], y: list[Vector]) -> list[Vector]:
+        factors = list(zip(x, x[PARTS // 2 :], y, y[PARTS // 2 :], strict=False))
+        return [a * c - b * d for a, b, c, d in factors] + [a * d + b * c for a, b, c, d in factors]
+
+    return emit(formula, PARTS, x, y)
 
 
 @intrinsic
 def _add_multiple(_: Any, total: Any, c: Any, x: Any) -> Any:
-    return emit(lambda total, c, x: list(map(Vector.fma, 2 * c, x, total)), 2, total, c, x)
+    return emit(lambda total, c, x: list(map(Vector.fma, PARTS * c, x, total)), PARTS, total, c, x)
 
 
 @compiled
@@ -102,10 +111,10 @@ def _sums(
     one = load(powers, (0, middle))
     nothing, last = one - one, powers[d - 1]
     above, below = middle + modes[:, d - 1], middle - modes[:, d - 1]
-    for start in range(0, cells, LANES):
+    for start in range(0, cells, CELLS):
         for j, side in np.ndindex(d, 2):
             sign = 1 - 2 * side
-            for part, lane in np.ndindex(2, LANES):
+            for part, lane in np.ndindex(2, CELLS):
                 power_parts[j, middle + sign, part, lane] = bases[j, side, part, start + lane]
             power = base = load(powers, (j, middle + sign))
             for n in range(2, reach[j] + 1):
@@ -126,7 +135,7 @@ def _sums(
                 store(sums, (0, row), load(sums, (0, row)) + _times(forward, ahead))
                 store(sums, (1, row), load(sums, (1, row)) + _times(backward, behind))
 
-        for row, lane in np.ndindex(len(terms), LANES):
+        for row, lane in np.ndindex(len(terms), CELLS):
             x, y = sum_parts[0, row, 0, lane], sum_parts[0, row, 1, lane]
             u, v = sum_parts[1, row, 0, lane], sum_parts[1, row, 1, lane]
             values[0, row, start + lane] = complex((y - v) / 2, (u - x) / 2)

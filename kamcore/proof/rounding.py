@@ -4,7 +4,6 @@ The error of a function on the grid is bounded twice: by its largest value, and 
 square, which Parseval's identity carries over to the Fourier coefficients.
 """
 
-from collections.abc import Sequence
 from fractions import Fraction
 from functools import partial
 from math import prod
@@ -19,7 +18,7 @@ from kamcore.arithmetic.limbs import LIMB_BITS, LimbOverflow, exponent_of, from_
 from kamcore.arithmetic.simd import LANES, empty
 from kamcore.models import structure
 from kamcore.solver.residual import Residual
-from kamcore.tapes.in_limbs import Code, Program
+from kamcore.tapes.program import Code, Program
 from kamcore.torus.grid import Grid
 from kamcore.torus.torus import Torus
 
@@ -44,8 +43,8 @@ def enclose_residual(
         raise LimbOverflow(f"rounding is bounded for up to {LONGEST_AXIS} points along an axis")
     structure.check(torus.model)  # the half grid needs the parity, and its phases the period
     d, residual = torus.dimension, Residual(torus, grid, limbs)
-    values, peaks = residual.evaluate()
-    errors = output_errors(residual.program, peaks, synthesis_error(torus, grid, limbs))
+    values, sizes = residual.evaluate()
+    errors = output_errors(residual.program, sizes, synthesis_error(torus, grid, limbs))
     series, bounds = np.empty((d, *grid)), []
     for j in range(d):
         size = sum(arb(max(part.max(), -part.min())) for part in values[:, j])
@@ -73,11 +72,7 @@ def synthesis_error(torus: Torus, grid: tuple[int, ...], count: int) -> Error:
 
 def output_errors(program: Program, peaks: np.ndarray, inputs: Error) -> list[Error]:
     """The error of each output of a run with these peaks, whose limb inputs had this error."""
-    ulp = _two(-LIMB_BITS * program.count)
-    sizes = [
-        arb(peak) * (1 + _two(-50)) if step.code >= Code.MEASURED else arb(peak) + _two(-LIMB_BITS)
-        for step, peak in zip(program.steps, peaks, strict=True)
-    ]
+    steps, sizes = program.steps, [arb(peak) for peak in peaks]
     errors: list[np.ndarray] = []  # of each step: the pair in an Error
 
     def exact_size(step: int) -> arb:
@@ -88,21 +83,29 @@ def output_errors(program: Program, peaks: np.ndarray, inputs: Error) -> list[Er
             raise LimbOverflow(f"rounding cannot be bounded: {what} is not shown to be below 1")
         return 1 - size
 
-    steps: Sequence[Any] = program.steps
-    for code, operands, parameter in steps:
-        a, b, c = (*operands, 0, 0, 0)[:3]
+    def term_error(factors: tuple[int, ...], limbs: int) -> Any:
+        """Each factor is first cut to the limbs of the sum."""
+        cuts = [_ulp(limbs) * (steps[x].window.stop > limbs) for x in factors]
+        if len(factors) == 1:
+            return errors[factors[0]] + cuts[0]
+        a, b = factors
+        rounding = min(limbs, len(steps[a].window), len(steps[b].window)) * _ulp(limbs)
+        by_b = (errors[b] + cuts[1]) * (sizes[a] + cuts[0])
+        return by_b + (errors[a] + cuts[0]) * exact_size(b) + rounding
+
+    for step in steps:
+        code, parameter, limbs = step.code, step.parameter, step.window.stop
+        a, b, c = (*step.operands, 0, 0, 0)[:3]
         error = np.array([arb(0), arb(0)])  # a float input, a guess or a chosen value is exact
         if code == Code.INPUT:
             error += inputs
-        elif code in (Code.CONSTANT, Code.COSINE, Code.SINE):
-            error += ulp
-        elif code == Code.ADD:
-            error += errors[a] + errors[b] * _size(parameter)
-        elif code == Code.SCALE:
-            error += errors[a] * _size(parameter) + ulp
-        elif code in (Code.MULTIPLY, Code.MULTIPLY_ADD):
-            error += errors[b] * sizes[a] + errors[a] * exact_size(b) + program.count * ulp
-            error += errors[c] * _size(parameter) if code == Code.MULTIPLY_ADD else 0
+        elif code == Code.CONSTANT:
+            error += _ulp(limbs) * bool(parameter * 2 ** (LIMB_BITS * limbs) % 1)
+        elif code in (Code.COSINE, Code.SINE):
+            error += _ulp(limbs)
+        elif code == Code.SUM:
+            for multiple, factors in step.terms:
+                error += term_error(factors, limbs) * abs(multiple)
         elif code == Code.MEASURED:
             error += errors[a]
         elif code == Code.SERIES:
@@ -115,6 +118,10 @@ def output_errors(program: Program, peaks: np.ndarray, inputs: Error) -> list[Er
         errors.append(error)
     scales = map(_two, program.exponents)
     return [Error(*errors[i] * scale) for i, scale in zip(program.outputs, scales, strict=True)]
+
+
+def _ulp(limbs: int) -> arb:
+    return _two(-LIMB_BITS * limbs)
 
 
 def _two(exponent: int) -> arb:
@@ -143,7 +150,7 @@ def _analyse(even: np.ndarray, odd: np.ndarray, series: np.ndarray) -> None:
         series.reshape(-1, series.shape[-1])[lines] = _transform_floats(*whole)[0] / series.size
 
     def pieces(lines: int, length: int) -> list[slice]:
-        return parallel.pieces(lines, LANES * max(1, PIECE // length // LANES))
+        return parallel.pieces(lines, 8 * max(1, PIECE // length // 8))
 
     for axis, length in enumerate(half[:-1]):
         shape = prod(half[:axis]), length, prod(half[axis + 1 :])

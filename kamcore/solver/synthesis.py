@@ -21,12 +21,14 @@ from kamcore import parallel
 from kamcore.arithmetic.fft import transform
 from kamcore.arithmetic.limbs import (
     CONSTANT_BITS,
+    accumulate,
     add_float,
+    begin,
     carry,
     constants,
     exponent_of,
+    finish,
     multiply,
-    multiply_add,
     zero,
 )
 from kamcore.arithmetic.simd import LANES, empty, kernel, load, store
@@ -200,9 +202,10 @@ def _gather(
                 flat[term, j, i] = coefficients[term, j, m] * field_scales[j] if m >= 0 else 0.0
     nothing = zero(load(target, 0))
     for n in range(len(numbers)):
-        rate = nothing
+        rate = begin(nothing)
         for j in range(dimension):
-            rate = multiply_add(load(omega, j), load(floats, (terms, j, n)), rate)
+            rate = accumulate(rate, load(omega, j), load(floats, (terms, j, n)))
+        rate = finish(rate)
         for j in range(dimension):
             value = nothing
             for term in range(terms):

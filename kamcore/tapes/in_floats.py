@@ -15,7 +15,7 @@ from kamcore.arithmetic.simd import LANES, emit, empty, intrinsic, load, store
 from kamcore.tapes import in_complex
 from kamcore.tapes.tape import Op, Tape, operands
 
-VECTORS = 4  # per pack. They are not limbs here, but more points.
+VECTORS = 32 // LANES  # per pack. They are not limbs here, but more points.
 BLOCK = 2 * VECTORS * LANES  # points per pass over the tape
 PIECE = 128 * BLOCK  # points per task of a thread
 _PRODUCT_PLUS, _PRODUCT_MINUS, _MINUS_PRODUCT = range(len(Op), len(Op) + 3)

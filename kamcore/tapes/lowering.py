@@ -5,17 +5,17 @@ and Kepler's equation start from a float64 guess, which is never trusted: what t
 over is the variable of a short series. docs/rounding.md derives each formula and its error.
 """
 
-from collections import Counter
 from collections.abc import Sequence
 from fractions import Fraction
-from math import comb, factorial, pi
+from math import comb, factorial, log2, pi
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kamcore.arithmetic.limbs import LIMB_BITS, TWO_PI, LimbOverflow, exponent_of
+from kamcore.tapes.grading import graded
 from kamcore.tapes.in_floats import evaluate
-from kamcore.tapes.in_limbs import TABLE_SIZE, Code, Program, Step
+from kamcore.tapes.program import GUESS_LIMBS, TABLE_SIZE, Code, Program, Step
 from kamcore.tapes.tape import Op, Tape, kepler, trace
 
 LARGEST_ANGLE_BITS = 32  # up to here, the first limb of an angle tells its entry of the table
@@ -42,26 +42,8 @@ def lower(tape: Tape, samples: np.ndarray, exponents: Sequence[int], count: int)
                 step = builder.step(Code.FLOAT_INPUT, (), a - len(exponents))
                 values.append(_Value(step, 0, samples[a]))
     results = [builder.rescaled(values[i], values[i].exponent) for i in tape.outputs]
-    steps, outputs = _fused(list(builder.steps), [x.step for x in results])
+    steps, outputs = graded(list(builder.steps), [x.step for x in results], count)
     return Program(count, steps, outputs, tuple(x.exponent for x in results))
-
-
-def _fused(steps: list[Step], outputs: list[int]) -> tuple[tuple[Step, ...], tuple[int, ...]]:
-    """Merge each product into the sum that is its only use, and drop the steps that have none."""
-    uses = Counter([*outputs, *(a for step in steps for a in step.operands)])
-    needed = set(outputs)
-    for i, (code, operands, parameter) in reversed(list(enumerate(steps))):
-        if code == Code.ADD and steps[operands[0]].code == Code.MULTIPLY and uses[operands[0]] == 1:
-            steps[i] = Step(
-                Code.MULTIPLY_ADD, (*steps[operands[0]].operands, operands[1]), parameter
-            )
-        if i in needed:
-            needed.update(steps[i].operands)
-    number = {old: new for new, old in enumerate(sorted(needed))}.__getitem__
-    kept = (
-        steps[i]._replace(operands=tuple(map(number, steps[i].operands))) for i in sorted(needed)
-    )
-    return tuple(kept), tuple(map(number, outputs))
 
 
 class _Value(NamedTuple):
@@ -86,7 +68,6 @@ class _Builder:
     def __init__(self, count: int) -> None:
         self.bits = LIMB_BITS * count - 3  # a series may leave out a few ulps
         self.steps: dict[Step, int] = {}
-        self.products: set[int] = set()
         self.circle: dict[tuple[int, int, int], tuple[int, int]] = {}  # an angle's cosine and sine
 
     def step(self, code: Code, operands: tuple[int, ...], parameter: Any = 0) -> int:
@@ -97,11 +78,17 @@ class _Builder:
         return self.step(Code.CONSTANT, (), value)
 
     def add(self, a: int, b: int, multiple: int = 1) -> int:
-        return self.step(Code.ADD, (a, b), multiple)
+        return self.step(Code.SUM, (a, b), ((1, 1), (multiple, 1)))
 
-    def multiply(self, a: int, b: int) -> int:
-        self.products.add(step := self.step(Code.MULTIPLY, (a, b)))
-        return step
+    def multiply(self, a: int, b: int, sign: int = 1) -> int:
+        for unit in 1, -1:
+            if a == self.constant(unit):
+                return self.step(Code.SUM, (b,), ((sign * unit, 1),))
+        return self.step(Code.SUM, (a, b), ((sign, 2),))
+
+    def small(self, a: int, size: float) -> int:
+        """A copy that is expected to be of about this size at most."""
+        return self.step(Code.MEASURED, (a,), _bits(size))
 
     # Scales
 
@@ -114,7 +101,10 @@ class _Builder:
         """x with the given exponent and a plus sign."""
         while (x.exponent, x.sign) != (exponent, 1):
             shift = min(max(x.exponent - exponent, -LIMB_BITS), 8)
-            step = self.step(Code.SCALE, (x.step,), x.sign * _two(shift))
+            if shift < 0:
+                step = self.multiply(x.step, self.constant(_two(shift)), x.sign)
+            else:
+                step = self.step(Code.SUM, (x.step,), ((x.sign * 2**shift, 1),))
             x = _Value(step, x.exponent - shift, x.sample)
         return x
 
@@ -154,8 +144,7 @@ class _Builder:
         """x + y on the finer of their scales, which must hold both."""
         least = max(max(z.magnitude - 4, z.exponent - 8) for z in (x, y))
         x, y = (z if z.exponent >= least else self.rescaled(z, least + 3) for z in (x, y))
-        # Only the first term can fuse with the sum, so a product takes that place if it can.
-        x, y = sorted((x, y), key=lambda z: (z.exponent, z.step not in self.products, -z.step))
+        x, y = sorted((x, y), key=lambda z: (z.exponent, -z.step))
         step = self.add(x.step, y.step, x.sign * y.sign * 2 ** (y.exponent - x.exponent))
         return x._replace(step=step, sample=x.sample + y.sample)
 
@@ -173,7 +162,8 @@ class _Builder:
         terms = [
             Fraction(comb(2 * k, k), (-4) ** k) if root else Fraction(-1) ** k for k in range(20)
         ]
-        series = self.series(self.step(Code.MEASURED, (defect,)), power * 2.0**-GUESS_BITS, terms)
+        size = power * 2.0**-GUESS_BITS
+        series = self.series(self.small(defect, size), size, terms)
         return y._replace(step=self.multiply(guess, series))
 
     def cos_sin(self, x: _Value) -> tuple[int, int]:
@@ -205,14 +195,18 @@ class _Builder:
 
         eccentricity = min(np.hypot(x.sample, y.sample).max(), 0.999)
         gain = 2.0**-GUESS_BITS / (1 - eccentricity) ** 2
-        error = gain * 2 * eccentricity
+        error = max(gain * 2 * eccentricity, 2.0 ** (-LIMB_BITS * GUESS_LIMBS))
         while error > 2.0**-self.bits:
-            correction = self.step(Code.CHOSEN, (self.multiply(residual(), inverse_slope),))
+            accuracy = _bits(error * gain / 64)
+            correction = self.step(
+                Code.CHOSEN, (self.multiply(residual(), inverse_slope),), accuracy
+            )
+            correction = self.small(correction, error)
             root = self.add(root, correction)
             cos, sin = self.turned(cos, sin, correction, error)
             error *= gain
         square = self.add(self.multiply(a, a), self.multiply(b, b))
-        evidence = self.step(Code.MEASURED, (residual(),)), square
+        evidence = self.small(residual(), 1), square
         root, cos, sin = (self.step(Code.SOLVED, (z, *evidence)) for z in (root, cos, sin))
         self.circle[root, 0, 1] = cos, sin
         return _Value(root, 0, sample)
@@ -228,11 +222,11 @@ class _Builder:
             )
             cos, sin = (self.step(Code.SERIES, (z, angle), (Fraction(1, 2), 2)) for z in first)
             return cos, sin
-        square = self.step(Code.MEASURED, (self.multiply(angle, angle),))
+        square = self.small(self.multiply(angle, angle), size**2)
         even = [Fraction((-1) ** k, factorial(2 * k)) for k in range(30)]
         odd = [term / (2 * k + 1) for k, term in enumerate(even)]
         along = self.series(square, size**2, even)
-        across = self.multiply(angle, self.series(square, size**2, odd))
+        across = self.small(self.multiply(angle, self.series(square, size**2, odd)), size)
         return (
             self.add(self.multiply(cos, along), self.multiply(sin, across), -1),
             self.add(self.multiply(sin, along), self.multiply(cos, across)),
@@ -248,6 +242,10 @@ class _Builder:
         for term in reversed(terms[: degree - 1]):
             total = self.add(self.multiply(total, variable), self.constant(term))
         return self.step(Code.SERIES, (total, variable), (terms[degree], degree))
+
+
+def _bits(size: float) -> int:
+    return max(0, int(-log2(size)))
 
 
 def _two(exponent: int) -> Fraction:

@@ -10,14 +10,13 @@ from kamcore.arithmetic import limbs
 from kamcore.arithmetic.limbs import (
     LIMB_BITS,
     LimbOverflow,
-    add_multiple,
+    accumulate,
+    begin,
     carry,
     constants,
-    dot,
+    finish,
     from_floats,
     multiply,
-    multiply_add,
-    multiply_add_multiple,
     round_to_limbs,
     to_floats,
 )
@@ -28,12 +27,10 @@ from kamcore.arithmetic.simd import LANES, empty, kernel, load, store
 def operate(z, x):
     a, b, c, d = load(x, 0), load(x, 1), load(x, 2), load(x, 3)
     store(z, 0, multiply(a, b))
-    store(z, 1, multiply_add(a, b, c))
-    store(z, 2, dot(a, b, c, d))
-    store(z, 3, multiply_add(a, -(2.0**-17), b))
+    store(z, 1, finish(accumulate(begin(a) + c, a, b)))
+    store(z, 2, finish(accumulate(accumulate(begin(a), a, b), c, d)))
+    store(z, 3, finish(accumulate(begin(a) + b, a, -(2.0**-17))))
     store(z, 4, carry(a + b - c))
-    store(z, 5, multiply_add_multiple(a, b, -8.0, c))
-    store(z, 6, add_multiple(a, 16.0, b))
 
 
 def exact(doubles):
@@ -60,22 +57,14 @@ def numbers(count, largest):
 @given(data=st.data())
 def test_operations_agree_with_mpmath_up_to_the_edge_of_the_range(count, sizes, data):
     operands = [data.draw(numbers(count, size)) for size in sizes]
-    x, z = empty((4,), count), empty((7,), count)
+    x, z = empty((4,), count), empty((5,), count)
     x["limbs"] = np.array(operands)[..., None]
     operate(z, x)
     with mpmath.workprec(2 * LIMB_BITS * count + 50):
         a, b, c, d = map(mpmath.fsum, operands)
-        expected = (
-            a * b,
-            a * b + c,
-            a * b + c * d,
-            b - a / 2**17,
-            a + b - c,
-            a * b - 8 * c,
-            a + 16 * b,
-        )
+        expected = a * b, a * b + c, a * b + c * d, b - a / 2**17, a + b - c
         for result, value, ulps in zip(
-            z["limbs"][..., -1], expected, (count, count, 2 * count, 0.5, 0, count, 0), strict=True
+            z["limbs"][..., -1], expected, (count, count, 2 * count, 0.5, 0), strict=True
         ):
             assert is_carried(result)
             assert abs(mpmath.fsum(result) - value) * 2 ** (LIMB_BITS * count) <= ulps

@@ -134,7 +134,7 @@ def test_too_coarse_a_grid_fails(rotors, certificate):
     assert_fails(record)
     assert record["bounds"]["error_residual"][1] < 1e-20 and "memory" in record["reason"]
     with pytest.raises(Unproved, match="torsion.* invertible"):
-        attempt(rotors, certificate, torsion_grid=(2, 2))
+        attempt(rotors, certificate, torsion_grid=(2, 2), torsion_widths=(0.2, 0.2))
 
 
 def test_too_few_limbs_fail(rotors, certificate):

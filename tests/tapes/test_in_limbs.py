@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from kamcore.arithmetic.limbs import LIMB_BITS, LimbOverflow, exponent_of, round_to_limbs
 from kamcore.arithmetic.simd import LANES, empty
 from kamcore.proof.rounding import Error, output_errors
-from kamcore.tapes import lowering
+from kamcore.tapes import grading, lowering
 from kamcore.tapes.in_limbs import run
 from kamcore.tapes.lowering import lower
 from kamcore.tapes.tape import kepler, trace
@@ -56,11 +56,11 @@ def check(function, reference, points, count, lost_bits):
 
 
 def uniform(seed, low, high, rows=1):
-    return np.random.default_rng(seed).uniform(low, high, (rows, 9 * LANES))
+    return np.random.default_rng(seed).uniform(low, high, (rows, 72))
 
 
 seeds = st.integers(0, 2**32)
-counts = pytest.mark.parametrize("count", [2, 5])
+counts = pytest.mark.parametrize("count", [2, 5, 8])
 few = settings(max_examples=8)
 
 
@@ -115,8 +115,25 @@ def test_kepler(count, eccentricity):
 
 def test_the_bounds_notice_series_that_are_too_short(monkeypatch):
     monkeypatch.setattr(lowering, "GUESS_BITS", 110)
+    with pytest.raises(LimbOverflow):  # limbs that were to be skipped are not zero
+        execute(lambda x: 1 / x, uniform(0, 1, 2), 5)
+    monkeypatch.setattr(grading, "CAUTION", 500)
     check(lead_and_sine, lead_and_sine_in_mpmath, uniform(0, -0.5, 0.5, 2), 5, 130)
     check(lambda x: [1 / x, x**-0.5], lambda x: [1 / x, x**-0.5], uniform(0, 1, 2), 5, 130)
+
+
+@few
+@given(seeds)
+def test_the_bounds_notice_steps_that_have_too_few_limbs(seed):
+    def careless(steps, outputs, count):
+        return np.random.default_rng(seed).choice([0, 0, 42, 84], len(steps)).tolist()
+
+    def formula(x, y):
+        return [x * y * y - 4 * x, 1 / (x * y), (x + y / 1024) ** 1.5]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(grading, "_spare_bits", careless)
+        check(formula, formula, uniform(seed, 1, 2, 2), 5, 100)
 
 
 @pytest.mark.parametrize(

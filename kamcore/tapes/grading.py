@@ -1,0 +1,100 @@
+"""Spare a program the operations that its result would not show.
+
+A sum takes in the sums that only it reads, so that one carry serves them all. Then each step gets
+a *window* of limbs: it has no last ones if it will be multiplied by something small, and no first
+ones if it is small itself.
+"""
+
+from collections import Counter
+from fractions import Fraction
+
+from kamcore.arithmetic.limbs import LIMB_BITS, MAX_LIMBS, exponent_of
+from kamcore.tapes.program import GUESS_LIMBS, MOST_TERMS, Code, Step, Term
+
+TYPICAL = 16  # a bound on the factors of a product, at points like the samples
+MOST_LOAD = 400  # that a sum may put on an accumulator, whose range is 512
+CAUTION = 9  # bits by which a small step may exceed its expected size
+_FLOATS = range(Code.FLOAT_INPUT, Code.MEASURED)
+
+
+def graded(
+    steps: list[Step], outputs: list[int], count: int
+) -> tuple[tuple[Step, ...], tuple[int, ...]]:
+    """The steps and the outputs of a program with the same results, to a few ulps."""
+    steps, outputs = _needed(steps, outputs)
+    steps, outputs = _needed(_fused(steps, outputs), outputs)
+    for i, spare in enumerate(_spare_bits(steps, outputs, count)):
+        limbs = max(1, count - spare // LIMB_BITS)
+        steps[i] = steps[i]._replace(window=_window(steps[i], steps, limbs, count))
+    return tuple(steps), tuple(outputs)
+
+
+def _needed(steps: list[Step], outputs: list[int]) -> tuple[list[Step], list[int]]:
+    needed = set(outputs)
+    for i in reversed(range(len(steps))):
+        needed.update(steps[i].operands if i in needed else ())
+    number = {old: new for new, old in enumerate(sorted(needed))}.__getitem__
+    kept = [steps[i] for i in sorted(needed)]
+    renumbered = [step._replace(operands=tuple(map(number, step.operands))) for step in kept]
+    return renumbered, list(map(number, outputs))
+
+
+def _fused(steps: list[Step], outputs: list[int]) -> list[Step]:
+    uses = Counter([*outputs, *(x for step in steps for x in step.operands)])
+    fused: list[Step] = []
+    for step in steps:
+        terms = step.terms
+        for term in step.terms:
+            inner = fused[term.factors[0]].terms
+            if len(term.factors) == 1 and uses[term.factors[0]] == 1 and inner:
+                trial = [other for other in terms if other != term]
+                trial += [Term(term.multiple * n, factors) for n, factors in inner]
+                load = sum(abs(n) * (0.5, TYPICAL + MAX_LIMBS)[len(x) - 1] for n, x in trial)
+                is_tame = all(abs(term.multiple * n) <= TYPICAL for n, _ in inner)
+                if len(trial) <= MOST_TERMS and load <= MOST_LOAD and is_tame:
+                    terms = trial
+        order = sorted(terms, key=lambda term: (len(term.factors), term.multiple))
+        fused.append(Step.sum_of(order) if terms else step)
+    return fused
+
+
+def _spare_bits(steps: list[Step], outputs: list[int], count: int) -> list[int]:
+    """How many of its last bits each step may lose."""
+    bits = LIMB_BITS * count
+    spare, rough = [0 if i in outputs else bits for i in range(len(steps))], bits - 64
+    for i, step in reversed(list(enumerate(steps))):
+        allowed = [spare[i]] * len(step.operands)
+        if step.code == Code.SUM:
+            partners = (factors[::-1] if factors[1:] else [None] for _, factors in step.terms)
+            sizes = (0 if x is None else _smallness(steps[x]) for xs in partners for x in xs)
+            allowed = [spare[i] + size for size in sizes]
+        elif step.code == Code.CHOSEN:
+            allowed = [max(0, bits - step.parameter)]
+        elif step.code == Code.SOLVED:
+            allowed[2] = rough
+        elif step.code < Code.MEASURED:
+            allowed = [rough] * len(step.operands)
+        for x, bound in zip(step.operands, allowed, strict=True):
+            spare[x] = min(spare[x], bound)
+    return spare
+
+
+def _smallness(step: Step) -> int:
+    """The leading bits that are expected to be zero."""
+    if step.code == Code.CONSTANT:
+        return max(0, -exponent_of(float(step.parameter)))
+    return step.parameter if step.code == Code.MEASURED else 0
+
+
+def _window(step: Step, steps: list[Step], limbs: int, count: int) -> range:
+    if step.code == Code.SUM:
+        windows = [[steps[x].window for x in factors] for _, factors in step.terms]
+        leading = min(sum(window.start for window in factors) for factors in windows)
+        return range(min(max(0, leading - 1), limbs - 1), limbs)  # a carry goes one level up
+    if step.code == Code.CONSTANT:
+        exact = (n for n in range(1, limbs) if not step.parameter * Fraction(2**LIMB_BITS) ** n % 1)
+        return range(next(exact, limbs))
+    if step.code >= Code.MEASURED:
+        window, zeros = steps[step.operands[0]].window, (_smallness(step) - CAUTION) // LIMB_BITS
+        return range(min(max(window.start, zeros), window.stop - 1), window.stop)
+    return range(min(count, GUESS_LIMBS) if step.code in _FLOATS else count)
