@@ -17,7 +17,7 @@ from kamcore import parallel
 from kamcore.arithmetic.limbs import round_to_limbs
 from kamcore.running.costs import peak_bytes
 from kamcore.solver.convergence import Iterate, Newton
-from kamcore.solver.residual import residual_values
+from kamcore.solver.residual import residual_slabs
 from kamcore.torus import spectrum
 from kamcore.torus.torus import Torus
 
@@ -73,7 +73,7 @@ def _steps(torus: Torus, threads: tuple[int, ...]) -> list[dict[str, Any]]:
 def _first_call(torus: Torus) -> float:
     times = [time.process_time()]
     for _ in range(2):
-        residual_values(torus, torus.grid, LIMBS)
+        residual_slabs(torus, LIMBS)
         times.append(time.process_time())
     return float(-np.diff(times, 2)[0])
 

@@ -87,7 +87,9 @@ def pieces(length: int, size: int) -> list[slice]:
 def largest(array: np.ndarray) -> float:
     """The largest absolute value, or NaN."""
     flat = array.reshape(-1)
-    return float(np.max(each(lambda piece: abs(flat[piece]).max(), pieces(flat.size, 1 << 17))))
+    return float(
+        np.max(each(lambda piece: abs(flat[piece]).max(), pieces(flat.size, 1 << 17)), initial=0)
+    )
 
 
 def claimed(array: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ _addresses: dict[tuple["Shape", int], int] = {}
 
 
 class Shape(NamedTuple):
-    count: int  # the limbs of a register
+    limbs: int  # of a register
     window: range  # of the result
     terms: tuple[tuple[int, tuple[range, ...]], ...]  # a sign, or 0 for a multiple; the factors
 
@@ -85,12 +85,12 @@ def _define(function: ir.Function, shape: Shape, block: int) -> None:
 
     starts = [
         builder.gep(
-            registers, [builder.mul(builder.load(at(numbers, k)), _WHOLE(block * shape.count))]
+            registers, [builder.mul(builder.load(at(numbers, k)), _WHOLE(block * shape.limbs))]
         )
         for k in range(1 + sum(len(factors) for _, factors in shape.terms))
     ]
     with cgutils.for_range(builder, size) as loop:
-        offset = builder.mul(loop.index, _WHOLE(shape.count))
+        offset = builder.mul(loop.index, _WHOLE(shape.limbs))
         target, *packs = (builder.gep(start, [offset]) for start in starts)
         largest, operands = vector(peak), iter(packs)
         sums = empty_sums(shape.window, largest)
@@ -104,7 +104,7 @@ def _define(function: ir.Function, shape: Shape, block: int) -> None:
             else:
                 sums |= {i: limb.fma(n, sums[i]) for i, limb in x.items()}
         result = carried(sums)
-        for i in range(shape.count):
+        for i in range(shape.limbs):
             builder.store(result.get(i, largest.constant(0.0)).value, at(target, i), align=8)
         builder.store(largest.larger(abs(result[shape.window.start])).value, peak, align=8)
     builder.ret_void()

@@ -9,22 +9,20 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, partial
 from itertools import product
-from math import ceil, log2
 from typing import Any
 
 import numpy as np
 
-from kamcore.arithmetic.limbs import LIMB_BITS, MAX_LIMBS
 from kamcore.models import Planets
 from kamcore.proof.figueras_haro import FieldBounds, Norms
 from kamcore.records import Record
 from kamcore.solver.newton import Linearization
-from kamcore.solver.residual import residual
+from kamcore.solver.residual import measured_residual
 from kamcore.tapes.in_floats import evaluate
 from kamcore.tapes.tape import Tape, trace
 from kamcore.torus import delaunay, geometry
-from kamcore.torus.grid import Grid
 from kamcore.torus.sampling import Sample
+from kamcore.torus.slabs import Modes, Slabs, is_mirrored, signed
 from kamcore.torus.torus import Torus, integer_inverse
 
 log = logging.getLogger(__name__)
@@ -65,8 +63,7 @@ def measure_norms(torus: Torus) -> MeasuredNorms:
     """The norms on a ladder of strips, in the torus's own variables and frame; for planets also
     those of the real torus in the paper's variables and angles."""
     log.info("Evaluating the invariance error on the grid %s", torus.grid)
-    bits = 20 - log2(np.clip(torus.error, 1e-300, 1e-16))
-    error = residual(torus, torus.grid, min(ceil(bits / LIMB_BITS), MAX_LIMBS))
+    error = measured_residual(torus, 20)
     log.info("Sampling the norms")
     coarse = torus.truncated(FLOOR)
     torsion = Linearization(coarse).mean_torsion
@@ -80,7 +77,7 @@ def measure_norms(torus: Torus) -> MeasuredNorms:
     )
 
 
-def _strips(torus: Torus, error: np.ndarray, torsion: np.ndarray) -> Iterator[StripNorms]:
+def _strips(torus: Torus, error: Slabs, torsion: np.ndarray) -> Iterator[StripNorms]:
     """One record per strip, until the error reaches 1 or the strip a singularity."""
     d = torus.dimension
     # The opposite corners hold the complex conjugates.
@@ -114,7 +111,7 @@ def _strips(torus: Torus, error: np.ndarray, torsion: np.ndarray) -> Iterator[St
         )
 
 
-def _in_delaunay_variables(torus: Torus, error: np.ndarray, torsion: np.ndarray) -> SampledNorms:
+def _in_delaunay_variables(torus: Torus, error: Slabs, torsion: np.ndarray) -> SampledNorms:
     """The record of the real torus. The mean torsion is the same in every symplectic chart."""
     model, d = torus.model, torus.dimension
     assert isinstance(model, Planets)
@@ -122,7 +119,9 @@ def _in_delaunay_variables(torus: Torus, error: np.ndarray, torsion: np.ndarray)
     states, tangent = sample.torus(torus)
     tangent = np.einsum("ijp,kj->ikp", tangent, integer_inverse(torus.frame))
     L, B, N = _frame(delaunay.push_forward(model, states, tangent))
-    waves = sample.sums(Grid(error.shape[1:]).modes, error)
+    waves = sample.sums_of_parts(
+        part for modes, series in error.series() for part in signed(modes, *np.split(series, 2))
+    )
     E = delaunay.push_forward(model, states, np.vstack([waves.real, -waves.imag])[:, None])
     hessian = _hessian_tape(partial(delaunay.hamiltonian, model), d)
     points = model.to_delaunay(states[:, :: sample.count // FIELD_POINTS])
@@ -135,19 +134,16 @@ def _in_delaunay_variables(torus: Torus, error: np.ndarray, torsion: np.ndarray)
     )
 
 
-def _weighted_sums(error: np.ndarray) -> np.ndarray:
+def _weighted_sums(error: Slabs) -> np.ndarray:
     """sum_m |f_m| exp(rho |m|_1) for the even and then the odd parts f, shape (ladder, 2d)."""
-    orders = np.ravel(sum(abs(m) for m in Grid(error.shape[1:]).modes))
-    shells = np.empty((2, len(error), orders.max() + 1))
-    for j, series in enumerate(error):
-        mirrored = np.roll(np.flip(series), 1, tuple(range(series.ndim)))
-        shells[:, j] = [
-            np.bincount(orders, abs(series + sign * mirrored).ravel()) / 2 for sign in (1, -1)
-        ]
-    exponents = np.outer(LADDER, np.arange(orders.max() + 1))
-    return (
-        np.exp(exponents.clip(max=600)) @ shells.reshape(2 * len(error), -1).T
-    )  # capped only far above 1
+    orders = np.arange(sum(error.grid) // 2 + 1)
+
+    def shells(modes: Modes, series: np.ndarray) -> list[np.ndarray]:
+        order, sizes = np.ravel(sum(map(abs, modes))), abs(series) * (1 + is_mirrored(modes))
+        return [np.bincount(order, size.ravel(), len(orders)) for size in sizes]
+
+    weights = np.exp(np.outer(LADDER, orders).clip(max=600))  # capped only far above 1
+    return weights @ np.sum(error.each_series(shells), axis=0).T
 
 
 def _significant(torus: Torus, rho: float) -> Torus:

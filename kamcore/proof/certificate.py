@@ -27,8 +27,8 @@ from kamcore.proof.enclosures import (
 from kamcore.proof.ranges import ranges
 from kamcore.proof.recipe import Recipe
 from kamcore.proof.record import FORMAT, FORMAT_VERSION, Json, inequalities, proved
+from kamcore.proof.spectra import spectra_memory
 from kamcore.proof.statement import in_words
-from kamcore.solver.residual import residual_memory
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.store import fingerprint
 from kamcore.torus.torus import Torus
@@ -81,7 +81,7 @@ def verify(
         else:
             verdict = _conclusion(candidate, recipe, stated, divisors)
         _compare(certificate, _record(torus, recipe, stated, divisors, verdict))
-        needed = residual_memory(len(torus.modes), recipe.grid, recipe.limbs)
+        needed = spectra_memory(len(torus.modes), recipe.grid, recipe.limbs, recipe.slabwise)
         if needed > memory:
             raise InputError(
                 f"Verifying takes about {needed / 1e9:.1f} GB, and {memory / 1e9:.1f} GB are there."

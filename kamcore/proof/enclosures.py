@@ -63,7 +63,7 @@ class Enclosures:
         field_sizes = [self.field_size(strip, radius) for strip in recipe.strips]
         with _step("the aliasing of the invariance error"):
             aliased = bound_aliasing(self.candidate, rho, recipe.strips, field_sizes, recipe.grid)
-        error = Error(*self.residual(rho, recipe.grid, recipe.limbs), aliased)
+        error = Error(*self.residual(rho, recipe.grid, recipe.limbs, recipe.slabwise), aliased)
         factors = self.candidate.chart.factors
         E = np.tile(inflated(np.sum(error, axis=0)), 2) * factors
         entries = zip(ENTRYWISE, (L, B, N, S, T_h, inverse, E), strict=True)
@@ -126,10 +126,10 @@ class Enclosures:
             return torsion, bound_inverse(torsion)
 
     def _residual(
-        self, rho: float, grid: tuple[int, ...], limbs: int
+        self, rho: float, grid: tuple[int, ...], limbs: int, slabwise: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         with _step("the invariance error"):
-            return bound_residual(self.candidate, rho, grid, limbs)
+            return bound_residual(self.candidate, rho, grid, limbs, slabwise)
 
     def _shape(
         self, strips: tuple, grid: tuple[int, ...], radius: float, margin: float

@@ -3,24 +3,23 @@
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
-from math import ceil, log2, log10
+from math import log10
 
 import numpy as np
 from flint import fmpz_mat
 
-from kamcore.arithmetic.limbs import LIMB_BITS, MAX_LIMBS
 from kamcore.models import Model
 from kamcore.proof import theorem
 from kamcore.proof.candidate import Chart, Unproved
 from kamcore.proof.divisors import SmallDivisors
 from kamcore.proof.recipe import MOST_SCALE
 from kamcore.solver.newton import Linearization
-from kamcore.solver.residual import residual
+from kamcore.solver.residual import measured_residual
 from kamcore.tapes.in_floats import evaluate
 from kamcore.tapes.tape import Tape, trace
 from kamcore.torus import geometry
-from kamcore.torus.grid import Grid
 from kamcore.torus.sampling import Sample
+from kamcore.torus.slabs import Modes, signed
 from kamcore.torus.torus import Torus, integer_inverse
 
 LADDER = (1e-4, 2e-4, 5e-4, 0.001, 0.002, 0.005, 0.01, 0.02, 0.03, 0.05, 0.08, 0.12, 0.2, 0.3, 0.5)
@@ -167,11 +166,17 @@ def _sizes(torus: Torus, states: np.ndarray) -> np.ndarray:
 
 def _errors(torus: Torus, widths: tuple[float, ...]) -> np.ndarray:
     """The weighted sum of the residual of each pair, with shape (widths, d)."""
-    bits = 30 - log2(np.clip(torus.error, 1e-300, 1e-16))
-    series = residual(torus, torus.grid, min(ceil(bits / LIMB_BITS), MAX_LIMBS))
-    orders = np.ravel(sum(abs(m) for m in Grid(torus.grid).modes))
-    shells = np.array([np.bincount(orders, abs(part).ravel()) for part in series])
-    return np.exp(np.outer(widths, np.arange(orders.max() + 1)).clip(max=600)) @ shells.T + 1e-120
+    orders = np.arange(sum(torus.grid) // 2 + 1)
+
+    def shells(modes: Modes, series: np.ndarray) -> np.ndarray:
+        total = np.zeros((torus.dimension, len(orders)))
+        for indices, rows in signed(modes, *np.split(series, 2)):
+            order = np.ravel(sum(map(abs, indices)))
+            total += [np.bincount(order, abs(row).ravel(), len(orders)) for row in rows]
+        return total
+
+    sums = np.sum(measured_residual(torus, 30).each_series(shells), axis=0)
+    return np.exp(np.outer(widths, orders).clip(max=600)) @ sums.T + 1e-120
 
 
 @lru_cache(maxsize=2)

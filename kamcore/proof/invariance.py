@@ -17,7 +17,7 @@ from kamcore.proof.candidate import (
     upper,
 )
 from kamcore.proof.cover import Composition
-from kamcore.proof.rounding import enclose_residual
+from kamcore.proof.spectra import MAGNIFIED, Spectra
 from kamcore.torus.grid import Grid
 
 
@@ -50,23 +50,37 @@ def bound_aliasing(
 
 
 def bound_residual(
-    candidate: Candidate, rho: float, grid: tuple[int, ...], limbs: int
+    candidate: Candidate, rho: float, grid: tuple[int, ...], limbs: int, slabwise: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weighted sum of the error's discrete transform as computed, and that of its rounding."""
-    d, torus = candidate.dimension, candidate.torus
+    axes = exponentials([rho] * len(grid), map(np.ravel, Grid(grid).modes))
+    norms = [arb(inflated(w @ w)).sqrt() for w in axes]
     try:
-        series, deviations = enclose_residual(torus, grid, limbs)
+        spectra = Spectra(candidate.torus, grid, limbs)
+        if slabwise:
+            sums = _by_orders(spectra, spectra.squares(spectra.slabs), rho) * upper(norms[-1])
+        else:
+            sums = np.abs(series := spectra.series(), out=series)
+            for w in reversed(axes):
+                sums = sums @ w
+        deviations = spectra.deviations(spectra.residual.peaks, spectra.sizes)
     except LimbOverflow as failure:
         raise Unproved(f"a value leaves the range of the limbs ({failure})") from failure
 
     # The rounding is bounded in the sum of squares, so Cauchy and Schwarz apply.
-    axes = exponentials([rho] * d, map(np.ravel, Grid(grid).modes))
-    spread = prod((arb(inflated(w @ w)) for w in axes), start=arb(1)).sqrt()
-    rounding = np.array([upper(deviation * spread) for deviation in deviations])
-    sums = np.abs(series, out=series)
-    for w in reversed(axes):
-        sums = sums @ w
-    return inflated(sums), rounding
+    spread = prod(norms, start=arb(1))
+    return inflated(sums), np.array([upper(deviation * spread) for deviation in deviations])
+
+
+def _by_orders(spectra: Spectra, squares: np.ndarray, rho: float) -> np.ndarray:
+    """The sum over a slab's modes m of exp(rho |m|_1) times the Euclidean norm of the coefficients
+    on the line m, for use in an `inflated` product. Parseval's identity gives those norms, and
+    Cauchy and Schwarz their sum over each order."""
+    means = (squares[0] + 2 * squares[1:-1].sum(axis=0) + squares[-1]) / spectra.grid[-1]
+    counts = np.bincount(spectra.orders)
+    (weights,) = exponentials([rho], [np.arange(len(counts))])
+    sums = np.sqrt(counts * (means + 2.0**-900)) @ weights
+    return sums / (MAGNIFIED * len(spectra.orders))
 
 
 def aliasing(rho: float, strip: Strip, axis: int, size: int) -> arb:

@@ -35,6 +35,7 @@ class Recipe(BaseModel):
     strips: Strips  # for the aliasing of the residual
     grid: tuple[Size, ...]
     limbs: int = Field(ge=2, le=MAX_LIMBS)
+    slabwise: bool = False  # whether the residual is bounded without its transform across slabs
     torsion_widths: tuple[Width, ...]
     torsion_grid: tuple[Size, ...]
     torsion_accuracy: Positive = ACCURACY

@@ -20,7 +20,8 @@ from kamcore.proof.invariance import field
 from kamcore.proof.points import ACCURACY, fits
 from kamcore.proof.recipe import Recipe
 from kamcore.proof.rehearsal import MOST_WORK, Balance, is_cheap, rounded
-from kamcore.solver.residual import residual_memory
+from kamcore.proof.spectra import spectra_memory
+from kamcore.torus.graded import expected_modes, torus_memory
 from kamcore.torus.grid import fast_size
 from kamcore.torus.torus import Torus
 
@@ -35,7 +36,7 @@ LOSS = 1.0  # digits of margin that enclosures are expected to lose against samp
 RESIDUAL_WORK, SHAPE_WORK = 200, 250  # per point
 HESSIAN_SHARE, LEAST_WORK = 1 / 10, 1e7  # of the residual's work, for the cover of the Hessian
 REHEARSED_MODES = 40_000
-FILLED = 0.25  # the share of its box that a torus fills
+WHOLE_POINTS = 1 << 24  # of a grid whose whole transform is held even if there are digits to spare
 BASE_MEMORY = 1 << 29
 FINER = 1.8  # the grid of a proof, over that of its torus
 SHAPE_TOLERANCE, LOOSEST_SHAPE = 1e-5, 1e-2  # of the aliasing in a range
@@ -50,16 +51,16 @@ TORSION_ADVICE = (
 Choices = dict[str, Any]  # some fields of a Recipe
 
 
-def memory_needed(torus: Torus, finer: float = FINER) -> int:
+def memory_needed(torus: Torus, finer: float = FINER, slabwise: bool = False) -> int:
     """About the bytes that a proof takes if it is free to choose."""
     grid = tuple(fast_size(finer * size) for size in torus.grid)
-    return _memory(torus, grid, min(len(torus.coefficients) + 1, MAX_LIMBS))
+    return _memory(len(torus.modes), grid, min(len(torus.coefficients) + 1, MAX_LIMBS), slabwise)
 
 
 def expected_memory(grid: tuple[int, ...], limbs: int) -> int:
-    """The same for a torus that is yet to be refined on this grid."""
-    modes, finer = int(FILLED * prod(grid)), tuple(fast_size(FINER * size) for size in grid)
-    return residual_memory(modes, finer, limbs + 1) + 24 * len(grid) * limbs * modes + BASE_MEMORY
+    """The least for a torus that is yet to be refined on this grid."""
+    finer = tuple(fast_size(FINER * size) for size in grid)
+    return _memory(expected_modes(grid), finer, limbs + 1, slabwise=True)
 
 
 class Search:
@@ -76,7 +77,7 @@ class Search:
 
     def recipe(self, least_margin: float = -inf) -> Recipe:
         """Raises Shortfall before the costly residual, if the margin would be under the least."""
-        if (needed := memory_needed(self.torus, 1)) > self.memory:
+        if (needed := memory_needed(self.torus, 1, slabwise=True)) > self.memory:
             raise Unproved(f"it needs at least {needed / 1e9:.1f} GB of memory")
         strips = self.guide.strips
         for _ in range(ATTEMPTS):
@@ -128,7 +129,8 @@ class Search:
 
     def _residual_work(self, grid: tuple[int, ...]) -> float:
         """A grid that does not fit in the memory is to be avoided at almost any price."""
-        excess = _memory(self.torus, grid, len(self.torus.coefficients) + 1) / self.memory
+        limbs = len(self.torus.coefficients) + 1
+        excess = _memory(len(self.torus.modes), grid, limbs, slabwise=True) / self.memory
         return RESIDUAL_WORK * prod(grid) * np.clip(excess, 1, 2) ** 10
 
     def _slack(self, bounds: theorem.Bounds, work: float) -> tuple[float, ...]:
@@ -191,7 +193,11 @@ class Search:
             weight = np.exp(min(500, rho * sum(grid) / 2)) / rho ** (len(grid) / 2)
             noise = 3e4 * sqrt(prod(grid)) * weight * max(1, self.torus.speed)
             limbs = int(np.clip(ceil(log2(noise / aim) / LIMB_BITS), 2, MAX_LIMBS))
-            needed = _memory(self.torus, grid, limbs)
+            # Bounding by slabs gives every mode about the largest weight of the last axis.
+            loss = (rho * grid[-1] / 2 + np.log(10 / sqrt(rho))) / np.log(10)
+            slabwise = bool(prod(grid) > WHOLE_POINTS and loss < margin - 2)
+            slabwise |= _memory(len(self.torus.modes), grid, limbs, False) > self.memory
+            needed = _memory(len(self.torus.modes), grid, limbs, slabwise)
             if needed <= self.memory and max(grid) <= LARGEST:
                 break
             if margin > 0 and aim > strip.error * 10**margin / 3 or aim > 1:
@@ -203,7 +209,7 @@ class Search:
         if 1e-14 * self.torus.error * weight > strip.error * 10 ** max(1, margin - 1):
             raise Unproved("the strip magnifies the rounding of the residual too much")
         log.info("The residual takes %d limbs on %s", limbs, " x ".join(map(str, grid)))
-        return {"strips": balance.strips, "grid": grid, "limbs": limbs}
+        return {"strips": balance.strips, "grid": grid, "limbs": limbs, "slabwise": slabwise}
 
     def _shape(self) -> Choices:
         """For the ranges of the orbits, or nothing if they cannot be enclosed."""
@@ -267,11 +273,10 @@ def _thinned(torus: Torus) -> Torus:
 
 
 def _aim(strip: Strip, margin: float) -> float:
-    """The aliasing to allow: near the torus's own error, and two digits under the threshold."""
-    return strip.error * 10 ** float(np.clip(margin - 2, -0.5, 3))
+    """The aliasing to allow: two digits under the threshold, and at most half of a wide margin."""
+    return strip.error * 10 ** float(np.clip(margin - 2, -0.5, max(3, margin / 2)))
 
 
-def _memory(torus: Torus, grid: tuple[int, ...], limbs: int) -> int:
-    return (
-        residual_memory(len(torus.modes), grid, limbs) + 3 * torus.coefficients.nbytes + BASE_MEMORY
-    )
+def _memory(modes: int, grid: tuple[int, ...], limbs: int, slabwise: bool) -> int:
+    held = 2 * torus_memory(modes, len(grid), limbs)  # with the candidate's arrays
+    return spectra_memory(modes, grid, limbs, slabwise) + held + BASE_MEMORY

@@ -1,7 +1,7 @@
 """Which modes a Newton step may solve for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import reduce
 from typing import Any
@@ -42,6 +42,10 @@ class Admission:
     bands: int = BANDS
     floor: float = 0  # the error up to which any mode is left alone
     faint: float = 0  # and a near-resonant one
+
+    def for_frame(self, normal_sizes: np.ndarray) -> "Admission":
+        """With one floor for all components of the error in the frame."""
+        return replace(self, floor=self.floor / max(1, normal_sizes.max()))
 
     def labels(
         self, grid: tuple[int, ...], modes: list[np.ndarray], divisors: np.ndarray, speed: float

@@ -7,10 +7,22 @@ import numpy as np
 from kamcore import parallel
 from kamcore.models.structure import EVEN
 from kamcore.solver.bands import FACES, IF_STRONG, SOLVED, Admission, divisors_of
-from kamcore.torus.grid import Grid
+from kamcore.torus.grid import NOISE, Grid
 from kamcore.torus.torus import Torus
 
-NOISE = 1e-15  # of a float64 series, relative to its largest coefficient
+
+def divide(
+    block: np.ndarray, divisors: np.ndarray, labels: np.ndarray, floor: float, faint: float, d: int
+) -> np.ndarray:
+    """Divide the coefficients that are admitted, and clear the others. Returns the sum of the
+    squares of those above the floor that are left, by label."""
+    divisors[divisors == 0] = np.inf  # R drops the mean
+    block *= abs(block) > floor
+    left = (labels > IF_STRONG) | ((labels == IF_STRONG) & (abs(block) < faint))
+    squares = np.bincount(labels[left], block[left] ** 2, FACES + d)
+    block[left] = 0
+    block /= divisors
+    return squares
 
 
 class Cohomology:
@@ -64,18 +76,8 @@ class Cohomology:
         return np.array(reached)
 
     def _divide(self, series: np.ndarray, floor: float, faint: float, rows: slice) -> np.ndarray:
-        divisors, block, labels = (
-            self._divisors(self._modes(rows)),
-            series[rows],
-            self._labels[rows],
-        )
-        divisors[divisors == 0] = np.inf  # R drops the mean
-        block *= abs(block) > floor
-        left = (labels > IF_STRONG) | ((labels == IF_STRONG) & (abs(block) < faint))
-        squares = np.bincount(labels[left], block[left] ** 2, len(self._squares))
-        block[left] = 0
-        block /= divisors
-        return squares
+        divisors = self._divisors(self._modes(rows))
+        return divide(series[rows], divisors, self._labels[rows], floor, faint, series.ndim)
 
     def _modes(self, rows: slice) -> list[np.ndarray]:
         return [self.grid.modes[0][rows], *self.grid.modes[1:]]

@@ -14,26 +14,23 @@ from kamcore import parallel
 from kamcore.errors import NoTorus
 from kamcore.memory import memory_limit
 from kamcore.solver.balancing import frame_reach
-from kamcore.solver.cohomology import NOISE
-from kamcore.solver.decisions import Progress, Step
-from kamcore.solver.merging import add_series
-from kamcore.solver.newton import (
-    INVARIANT,
-    Linearization,
-    Translation,
-    float_residual,
-)
-from kamcore.solver.residual import residual_memory, residual_values
+from kamcore.solver.decisions import Progress, Step, negligible
+from kamcore.solver.merging import corrected
+from kamcore.solver.newton import INVARIANT, Linearization, Translation, float_residual
+from kamcore.solver.residual import SAMPLED, residual_memory, residual_slabs
+from kamcore.solver.slab_step import CAUTION, SlabLinearization
 from kamcore.solver.steering import aim, located
 from kamcore.torus import spectrum
 from kamcore.torus.frequency import Frequency
-from kamcore.torus.grid import Grid
+from kamcore.torus.graded import expected_modes, torus_memory
+from kamcore.torus.grid import NOISE
+from kamcore.torus.slabs import Slabs
 from kamcore.torus.torus import Torus, integer_inverse
 
 log = logging.getLogger(__name__)
 
 BASE_MEMORY = 400_000_000  # bytes of the interpreter and its libraries
-FILLED = 0.3  # the share of its box that a refined torus fills, at most
+FRAME_MODES = 10  # points of the frame that are kept, for each mode of the float64 torus
 REFRAMING = 1e-6  # of the fastest frequency: the error at which a spectrum shows its shape
 SAVING = 0.7  # the share of the points for which a new frame is worth the risk of one more step
 CLOSE = 10  # a steered torus's distance from the state, over its relative error
@@ -66,7 +63,7 @@ class Newton:
     memory: float = field(default_factory=memory_limit)
     steered: bool = False
     anchor: Torus | None = None
-    _frozen: Linearization | None = None
+    _frozen: SlabLinearization | None = None
 
     def converge(self, iterate: Iterate) -> Iterate:
         """Step until the target is met. Raise NoTorus if it cannot be."""
@@ -79,11 +76,14 @@ class Newton:
         """Measure the error, then stop, widen the grid or correct the torus."""
         torus, history = iterate.torus, iterate.history
         self._require_memory(torus)
+        error: np.ndarray | Slabs
         if self.limbs:
-            error = residual_values(torus, torus.grid, self.limbs)
+            floor = negligible(torus, self.target) / CAUTION
+            error, largest, sample = residual_slabs(torus, self.limbs, floor)
         else:
             error = float_residual(torus, iterate.translation)
-        torus = replace(torus, error=parallel.largest(error))
+            largest, sample = parallel.largest(error), error[..., :: error.shape[-1] // SAMPLED + 1]
+        torus = replace(torus, error=largest)
         if not np.isfinite(torus.error):
             raise _failure(torus, history)
         torus = located(torus) if self.steered else torus
@@ -101,7 +101,7 @@ class Newton:
         )
         if progress.has_diverged or progress.is_stuck:
             raise _failure(torus, history)
-        return self._correct(replace(iterate, torus=torus), error, progress)
+        return self._correct(replace(iterate, torus=torus), error, _peak_to_mean(sample), progress)
 
     def _has_converged(self, torus: Torus, iterate: Iterate) -> bool:
         if torus.error > self.target:
@@ -114,22 +114,25 @@ class Newton:
             ) > 1
         return bool(iterate.history) or not len(iterate.translation.means)
 
-    def _correct(self, iterate: Iterate, error: np.ndarray, progress: Progress) -> Iterate:
+    def _correct(
+        self, iterate: Iterate, error: np.ndarray | Slabs, peak_to_mean: float, progress: Progress
+    ) -> Iterate:
         torus, translation = iterate.torus, iterate.translation
-        admission, peak_to_mean = progress.admission(torus), _peak_to_mean(error)
+        admission = progress.admission(torus)
+        floor = admission.floor / torus.speed / (10 + max(torus.grid) / 10)
         try:
-            linearization = self._linearize(torus, translation)
-            correction = linearization.correction(
-                error, admission, aim(torus) if self.steered else None
-            )
-            del linearization
+            if isinstance(error, Slabs):
+                correction = self._linearize(torus).correction(error, admission, floor)
+            else:
+                correction = Linearization(torus, translation).correction(
+                    error, admission, floor, aim(torus) if self.steered else None
+                )
         except np.linalg.LinAlgError:
             raise NoTorus("The torsion of the torus is singular.", "degenerate") from None
-        size = parallel.largest(correction.series)
+        size = parallel.largest(correction.terms.values)
         if not size < 10 * parallel.largest(torus.coefficients[0]):
             raise _failure(torus, iterate.history)
-        floor = max(admission.floor / torus.speed / (10 + max(torus.grid) / 10), NOISE * size)
-        torus = add_series(torus, correction.series, floor, self.limbs)
+        torus = corrected(torus, correction.terms, max(floor, NOISE * size), self.limbs)
         if correction.omega.any():
             omega = torus.frequency.floats + torus.frame.T @ correction.omega
             torus = replace(torus, frequency=Frequency.from_floats(omega))
@@ -164,15 +167,13 @@ class Newton:
                 return turned
         return wider
 
-    def _linearize(self, torus: Torus, translation: Translation) -> Linearization:
-        if not self.limbs:
-            return Linearization(torus, translation)
-        if self._frozen and self._frozen.grid.shape == torus.grid:
+    def _linearize(self, torus: Torus) -> SlabLinearization:
+        if self._frozen and self._frozen.grid == torus.grid:
             return self._frozen
         base = self.anchor or torus.significant
         enough = spectrum.grid_for(np.maximum(base.extent, frame_reach(base, torus.grid)))
         base = spectrum.on_grid(base, tuple(map(min, torus.grid, enough)))
-        linearization = Linearization(base, grid=Grid(torus.grid))
+        linearization = SlabLinearization(base, torus.grid)
         self._frozen = linearization if self.anchor else None
         return linearization
 
@@ -195,19 +196,17 @@ def converge(torus: Torus, target: float) -> Torus:
 def step_memory(torus: Torus, limbs: int | None) -> int:
     """An estimate of the peak bytes of a process that takes Newton steps on the torus's grid."""
     d, points = torus.dimension, prod(torus.grid)
-    frame = 4 * (2 * d * d + d * (d + 1) // 2) * points
     if not limbs:
-        return BASE_MEMORY + frame + 48 * d * points
-    modes = int(FILLED * points)
-    one_torus = 8 * d * (limbs + 2) * modes
-    correcting = (16 * d + 4) * points + one_torus
-    working = max(correcting, residual_memory(modes, torus.grid, limbs))
-    return BASE_MEMORY + frame + int(1.3 * one_torus) + working
+        return BASE_MEMORY + (4 * (2 * d * d + d * (d + 1) // 2) + 48 * d) * points
+    modes = expected_modes(torus.grid)
+    one_torus, error = torus_memory(modes, d, limbs), 8 * d * points
+    frame = 10 * d * d * min(points, FRAME_MODES * len(torus.significant.modes))
+    working = max(error + residual_memory(modes, torus.grid, limbs), 2 * one_torus)
+    return BASE_MEMORY + frame + one_torus + working
 
 
-def _peak_to_mean(error: np.ndarray) -> float:
-    """The ratio of its largest value to its root mean square, on a sample of the points."""
-    sample = error[..., :: error.shape[-1] // 9973 + 1]
+def _peak_to_mean(sample: np.ndarray) -> float:
+    """The ratio of an error's largest value to its root mean square."""
     return float(abs(sample).max() / (np.sqrt(np.mean(sample**2, axis=-1)).max() or np.inf))
 
 

@@ -41,6 +41,11 @@ def harmless(torus: Torus) -> float:
     return WOBBLE * float(abs(torus.frequency.floats).min()) ** 2 / torus.speed
 
 
+def negligible(torus: Torus, target: float) -> float:
+    """The error that may be dropped from every mode of the grid."""
+    return min(target / max(1e4, prod(torus.grid) / 30), harmless(torus))
+
+
 @dataclass(frozen=True)
 class Progress:
     """An error that has just been measured, and the steps that led to it."""
@@ -55,12 +60,9 @@ class Progress:
     def admission(self, torus: Torus) -> Admission:
         """A faint near-resonant mode is left alone where only the error counts. Its correction
         would be it over its divisor squared, and would need a far wider grid than all the rest."""
-        floor = self.target / max(1e4, prod(torus.grid) / 30)  # so many modes add up to little
         lenient = (self.rough or self.refining) and self.target > FINEST_FAINT * self.speed
-        faint = FAINT * self.target * lenient
-        return Admission(
-            self.target, self.bands, *(min(x, harmless(torus)) for x in (floor, faint))
-        )
+        faint = min(FAINT * self.target * lenient, harmless(torus))
+        return Admission(self.target, self.bands, negligible(torus, self.target), faint)
 
     @property
     def bands(self) -> int:

@@ -1,51 +1,82 @@
-"""Add a dense float64 correction to the sparse coefficients of a torus."""
+"""Add a float64 correction to the sparse coefficients of a torus."""
 
 from dataclasses import replace
+from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
 from kamcore import parallel
-from kamcore.arithmetic.limbs import round_to_limbs
+from kamcore.arithmetic.limbs import LIMB_BITS, round_to_limbs
 from kamcore.torus import spectrum
+from kamcore.torus.graded import PIECE, graded
 from kamcore.torus.torus import Torus
 
-PIECE = 1 << 16  # places of the series per task of a thread
+
+class Terms(NamedTuple):
+    places: np.ndarray  # of distinct modes, in a flattened series on the torus's grid
+    values: np.ndarray  # (d, modes)
+
+    @classmethod
+    def above(cls, floor: float, series: np.ndarray) -> "Terms":
+        """Of a series (d, *grid)."""
+        rows = series.reshape(len(series), -1)
+        places = np.flatnonzero(np.any([abs(row) > floor for row in rows], axis=0))
+        return cls(places, rows[:, places])
 
 
-def add_series(torus: Torus, series: np.ndarray, floor: float, limbs: int | None) -> Torus:
-    """The torus plus the modes of a series (d, *grid) that exceed `floor` and that it may use.
-
-    The sum is in so many limbs, or in float64. Its modes are in the order of the series.
-    """
-    d, grid, half = torus.dimension, torus.grid, np.array(torus.grid) // 2
-    rows, reach = series.reshape(d, -1), spectrum.reach(grid)
+def corrected(torus: Torus, terms: Terms, floor: float, limbs: int | None) -> Torus:
+    """The torus plus the terms that exceed `floor` and that it may use, in so many limbs or in
+    float64. The modes are in the order of their grades, and then of their places."""
     exponent = int(np.frexp(parallel.largest(torus.coefficients[0]))[1])
-    number = np.zeros(rows.shape[1], np.int32)  # of the mode at each place, from 1
+    places, old, new = _matched(torus, terms, floor)
 
-    def enter(piece: slice) -> None:
-        places = np.ravel_multi_index(tuple(torus.modes[piece].T), grid, mode="wrap")
-        number[places] = np.arange(piece.start, piece.stop) + 1
+    def summands(rows: np.ndarray, piece: slice) -> np.ndarray:
+        change = terms.values.take(new[piece], axis=1) if len(terms.places) else 0 * rows[0, :, :1]
+        change = change * ((new[piece] >= 0) & (abs(change) > floor))
+        return np.concatenate([rows.take(old[piece], axis=2) * (old[piece] >= 0), change[None]])
 
-    def modes_at(places: np.ndarray) -> np.ndarray:
-        return (np.transpose(np.unravel_index(places, grid)) + half) % grid - half
+    def grades(piece: slice) -> np.ndarray:
+        sizes = abs(summands(torus.floats[None], piece)).sum(axis=0).max(axis=0)
+        return ((exponent - 2 - np.frexp(sizes + 1e-300)[1]) // LIMB_BITS).clip(0).astype(np.int8)
 
-    def select(piece: slice) -> np.ndarray:
-        block = rows[:, piece]
-        block *= abs(block) > floor
-        places = np.flatnonzero(block.any(axis=0) | (number[piece] > 0)) + piece.start
-        return places[(abs(modes_at(places)) <= reach).all(axis=1)]
+    def sums(piece: slice) -> np.ndarray:
+        parts = summands(torus.coefficients, piece)
+        return round_to_limbs(parts, limbs, exponent) if limbs else parts.sum(axis=0)[None]
 
-    parallel.each(enter, parallel.pieces(len(torus.modes), PIECE))
-    selected = parallel.each(select, parallel.pieces(rows.shape[1], PIECE))
-    ends = np.cumsum([0, *map(len, selected)])
-    modes, coefficients = np.empty((ends[-1], d), int), np.empty((limbs or 1, d, ends[-1]))
+    pieces = parallel.pieces(len(places), PIECE)
+    if limbs:
+        order = np.argsort(np.concatenate(parallel.each(grades, pieces)), kind="stable")
+        for array in places, old, new:
+            array[:] = array[order]
+        del order
+    modes = np.empty((len(places), torus.dimension), int)
+    parallel.each(lambda piece: np.copyto(modes[piece], _modes(places[piece], torus.grid)), pieces)
+    return replace(torus, modes=modes, coefficients=graded((limbs or 1, *modes.shape[::-1]), sums))
 
-    def fill(i: int) -> None:
-        places, new = selected[i], slice(ends[i], ends[i + 1])
-        old = torus.coefficients.take(number[places] - 1, axis=2) * (number[places] > 0)
-        terms = np.concatenate([old, rows[None, :, places]])
-        modes[new] = modes_at(places)
-        coefficients[..., new] = round_to_limbs(terms, limbs, exponent) if limbs else terms.sum(0)
 
-    parallel.each(fill, np.flatnonzero(np.diff(ends)).tolist())
-    return replace(torus, modes=modes, coefficients=coefficients)
+def _matched(torus: Torus, terms: Terms, floor: float) -> tuple[np.ndarray, ...]:
+    """The rising places of the sum, and the number of each among the modes and among the terms,
+    or -1."""
+    grid, reach = torus.grid, spectrum.reach(torus.grid)
+
+    def usable(piece: slice) -> np.ndarray:
+        is_inside = (abs(_modes(terms.places[piece], grid)) <= reach).all(axis=1)
+        return np.logical_and(is_inside, (abs(terms.values[:, piece]) > floor).any(axis=0))
+
+    pieces = parallel.pieces(len(terms.places), PIECE)
+    new = np.flatnonzero(np.concatenate([np.empty(0, bool), *parallel.each(usable, pieces)]))
+    own = np.ravel_multi_index(tuple(torus.modes.T), grid, mode="wrap")
+    is_held = np.zeros(prod(grid), bool)
+    is_held[own] = is_held[terms.places[new]] = True
+    places, ranks = np.flatnonzero(is_held), np.empty(len(is_held), np.int32)
+    ranks[places] = np.arange(len(places), dtype=np.int32)
+    numbers = np.full((2, len(places)), -1, np.int32)
+    numbers[0, ranks[own]] = np.arange(len(own), dtype=np.int32)
+    numbers[1, ranks[terms.places[new]]] = new
+    return places, *numbers
+
+
+def _modes(places: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
+    half = np.array(grid) // 2
+    return (np.transpose(np.unravel_index(places, grid)) + half) % grid - half

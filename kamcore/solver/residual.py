@@ -3,45 +3,69 @@
 Its even part is H_p - Dq omega and its odd part is H_q + Dp omega, both along the torus.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
-from math import lcm, prod
+from functools import partial
+from math import ceil, lcm, log2, prod
+from typing import NamedTuple
 
 import numpy as np
 
 from kamcore import parallel
 from kamcore.arithmetic.compiling import compiled
-from kamcore.arithmetic.limbs import CONSTANT_BITS, MAX_LIMBS, TWO_PI, exponent_of, to_floats
+from kamcore.arithmetic.limbs import (
+    CONSTANT_BITS,
+    LIMB_BITS,
+    MAX_LIMBS,
+    TWO_PI,
+    exponent_of,
+    to_floats,
+)
 from kamcore.arithmetic.simd import LANES
+from kamcore.models.structure import EVEN, ODD
 from kamcore.solver.synthesis import Synthesis, synthesis_memory
 from kamcore.tapes.in_limbs import run
 from kamcore.tapes.lowering import lower
 from kamcore.tapes.tape import Tape, trace
-from kamcore.torus.grid import Grid
+from kamcore.torus.slabs import Slabs, analysed
 from kamcore.torus.torus import Torus
 
 SAMPLES = 512  # points of the float64 pass that chooses the scales
-WORKSPACE = 1 << 27  # bytes for the pieces that threads are working on
+SAMPLED = 9973  # points that show how peaked an error is
+WORKSPACE = 1 << 26  # bytes for the pieces that threads are working on
 
 
-def residual(torus: Torus, grid: tuple[int, ...], limbs: int) -> np.ndarray:
-    """The error as a series (d, *grid): DFT(H_p + i H_q)_m - (m . omega) c_m - [m = 0] W omega."""
-    return Grid(tuple(grid)).series(*residual_values(torus, grid, limbs))
+class Measured(NamedTuple):
+    error: Slabs  # the d even functions, and then the odd ones
+    largest: float
+    sample: np.ndarray  # the values (2d, points) at some points
 
 
-def residual_values(torus: Torus, grid: tuple[int, ...], limbs: int) -> np.ndarray:
-    """The even and the odd part of the error on the half grid, shape (2, d, points)."""
-    return Residual(torus, grid, limbs).evaluate()[0]
+def residual_slabs(torus: Torus, limbs: int, floor: float = 0) -> Measured:
+    """The error on the torus's grid, without the lines on which it is under the floor."""
+    d, stride = torus.dimension, prod(torus.grid) // 2 // SAMPLED + 1
+    error, peaks, samples = Slabs(torus.grid, [EVEN] * d + [ODD] * d, []), [], []
+    for first, values in Residual(torus, torus.grid, limbs).bundles():
+        peaks.append(parallel.largest(values))
+        slabs = np.moveaxis(values, 1, 0)
+        for part in parallel.each(lambda slab: analysed(slab[:, None], floor), slabs):
+            error.slabs += part
+        for t, slab in enumerate(slabs.reshape(len(slabs), 2 * d, -1), first):
+            samples.append(slab[:, -t * slab.shape[1] % stride :: stride].copy())
+    return Measured(error, float(np.max(peaks)), np.hstack(samples))
+
+
+def measured_residual(torus: Torus, spare_bits: int) -> Slabs:
+    """The error, with so many bits below the torus's own."""
+    bits = spare_bits - log2(np.clip(torus.error, 1e-300, 1e-16))
+    return residual_slabs(torus, min(ceil(bits / LIMB_BITS), MAX_LIMBS)).error
 
 
 def residual_memory(modes: int, grid: tuple[int, ...], limbs: int) -> int:
-    """About the most bytes that `residual` needs, beyond its torus of so many modes."""
-    points, d = prod(grid), len(grid)
-    # A convex support of this share of the box has a shadow of about this share of a face.
-    shadow = min(1.0, 1.3 * (modes / points) ** (1 - 1 / d))
-    in_limbs = synthesis_memory(int(shadow * prod(grid[:-1])) + 1, grid, limbs)
-    values = 16 * d * prod(Grid(tuple(grid)).half_shape)
-    return values + max(in_limbs, 8 * d * points) + WORKSPACE
+    """About the most bytes that `Residual.bundles` needs, beyond its torus of so many modes."""
+    values = 16 * len(grid) * LANES * prod(grid[:-1])
+    return 2 * values + synthesis_memory(modes, grid, limbs) + WORKSPACE
 
 
 class Residual:
@@ -68,27 +92,30 @@ class Residual:
         tape = self._tape(TWO_PI / Fraction(ticks * tick))
         exponents = self.synthesis.exponents.repeat(2).tolist()
         self.program = lower(tape, self._samples(ticks * tick), exponents, limbs)
+        self.peaks = np.zeros(len(self.program.steps))  # of each step, over the slabs so far
 
-    def evaluate(self) -> tuple[np.ndarray, np.ndarray]:
-        """The values (2, d, points) on the half grid, and the peak of each step of the program."""
+    def bundles(self, slabs: range | None = None) -> Iterator[tuple[int, np.ndarray]]:
+        """For a few slabs at a time, the index of the first and the values (2d, slabs, *face)."""
         shape, d = self.synthesis.shape, self.torus.dimension
-        result = parallel.claimed(
-            np.empty((2 * d, shape[0], prod(shape[1:-1]), shape[-1] // 2 + 1))
-        )
+        slabs = slabs or range(shape[-1] // 2 + 1)
+        for slab, source in self.synthesis.bundles(slabs):
+            result = np.empty((2 * d, min(LANES, slabs.stop - slab), *shape[:-1]))
+            task = partial(self._evaluate, source, slab, parallel.claimed(result))
+            self.peaks = np.max([self.peaks, *parallel.each(task, self.synthesis.columns)], axis=0)
+            yield slab, result
+
+    def _evaluate(
+        self, source: np.ndarray, slab: int, result: np.ndarray, columns: slice
+    ) -> np.ndarray:
+        """Fill some columns of a bundle. Returns the peak of each step."""
+        first, middle, last = self._phases
+        phases = (first[:, None] + middle[columns])[..., None] + last[:, slab : slab + LANES]
+        inputs = self.synthesis.fields(source, columns).reshape(-1, 2 * len(result))
+        outputs, peaks = run(self.program, inputs, phases.reshape(len(inputs), -1, LANES))
+        values = to_floats(outputs).reshape(len(first), -1, len(result), LANES)
         scales = np.ldexp(1.0, self.program.exponents)
-        peaks = []
-
-        def consume(fields: np.ndarray, columns: slice, slab: int) -> None:
-            first, middle, last = self._phases
-            phases = (first[:, None] + middle[columns])[..., None] + last[:, slab : slab + LANES]
-            inputs = fields.reshape(-1, 4 * d)
-            outputs, peak = run(self.program, inputs, phases.reshape(len(inputs), -1, LANES))
-            values = to_floats(outputs).reshape(shape[0], -1, 2 * d, LANES)
-            _scatter(values, scales, result, columns.start, slab)
-            peaks.append(peak)
-
-        self.synthesis.visit(consume)
-        return result.reshape(2, d, -1), np.max(peaks, axis=0)
+        _scatter(values, scales, result.reshape(*result.shape[:3], -1), columns.start)
+        return peaks
 
     def _tape(self, radians: Fraction) -> Tape:
         """From the fields (d, 2, 2) and the angles' phases, in units of `radians`, to the error."""
@@ -126,10 +153,8 @@ def _largest(coefficients: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _scatter(
-    values: np.ndarray, scales: np.ndarray, result: np.ndarray, column: int, slab: int
-) -> None:
-    """result[j, row, column + c, slab + lane] = scales[j] values[row, c, j, lane]."""
-    for j, row, c in np.ndindex(len(result), len(values), values.shape[1]):
-        for lane in range(min(values.shape[3], result.shape[3] - slab)):
-            result[j, row, column + c, slab + lane] = scales[j] * values[row, c, j, lane]
+def _scatter(values: np.ndarray, scales: np.ndarray, result: np.ndarray, column: int) -> None:
+    """result[j, lane, row, column + c] = scales[j] values[row, c, j, lane]."""
+    for j, lane, row in np.ndindex(result.shape[:3]):
+        for c in range(values.shape[1]):
+            result[j, lane, row, column + c] = scales[j] * values[row, c, j, lane]

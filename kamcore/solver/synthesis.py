@@ -4,16 +4,17 @@ The *fields* are z_j = sum_m c_jm exp(i m . theta) and its rate sum_m (m . omega
 theta). Their coefficients are real, so the slabs whose last index is at most half its size suffice.
 
 The last axis is transformed first, on the lines that hold a mode, with a field and its rate as the
-real and imaginary parts of one line. From then on the lanes are a *bundle* of eight slabs. The
-other axes follow from the last to the first, each on the lines that are not zero. The values of the
-first are handed over as they come, so the half grid is never held in limbs.
+real and imaginary parts of one line. A line of small coefficients is scaled up by its *grade* of
+limbs, and takes so many fewer. From then on the lanes are a *bundle* of slabs. The other axes
+follow from the last to the first, each on the lines that are not zero. The values of the first are
+handed over as they come, so not even a slab is held in limbs.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from fractions import Fraction
 from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from kamcore import parallel
 from kamcore.arithmetic.fft import transform
 from kamcore.arithmetic.limbs import (
     CONSTANT_BITS,
+    LIMB_BITS,
     accumulate,
     add_float,
     begin,
@@ -38,8 +40,19 @@ FIELD_BITS, RATE_BITS = 3, 2  # in limbs, sum_m |c_jm| < 2^3 and |m . omega| < 2
 MAX_TERMS = 64  # of a stored coefficient; they are added before they are carried
 PIECE = 2048  # packs per field and task of a thread
 # The last axis is transformed in several passes if one would keep more bytes than both of these:
-KEPT_PER_VALUE = 20  # for each point and component of the torus
+KEPT_PER_MODE = 32  # for each component of the torus
 KEPT_AT_LEAST = 1 << 27
+GRADED_FROM = 1 << 19  # modes, for which it pays to compile the kernels for fewer limbs
+HEADROOM = 5  # bits: with moduli that add up to 2^-5, a line's fields are carried as they come
+
+
+class Lines(NamedTuple):
+    """Those of one grade."""
+
+    grade: int
+    numbers: slice
+    table: np.ndarray  # (packs, index, LANES): the number of each mode, or -1
+    omega: np.ndarray  # in their limbs
 
 
 class Synthesis:
@@ -65,75 +78,109 @@ class Synthesis:
         self.exponents = np.array([[e - 1, e + rate - 1] for e in fields])
         self._field_scales = np.ldexp(1.0, np.negative(fields))
         self._mode_scales = np.ldexp(1.0, [-exponent_of(r) for r in reach])
-        self._omega = constants(omega / [Fraction(s * 2.0**rate) for s in self._mode_scales], count)
-        self._rows = _support(torus.modes, self.shape)
+        omega = omega / [Fraction(s * 2.0**rate) for s in self._mode_scales]
+        places, grades = self._grades()
+        self._rows, tables = _support(torus.modes, places, grades, self.shape)
+        self._lines = [
+            Lines(grade, numbers, table, constants(omega, count - grade))
+            for grade, numbers, table in tables
+        ]
+        self.columns = _tasks(prod(self.shape[1:-1]), self.shape[0])
 
-    def visit(self, consume: Callable[[np.ndarray, slice, int], None]) -> None:
-        """Call consume(values, columns, slab) on each piece of the half grid, from any thread.
-
-        The grid is taken as (first axis, columns, slabs). The values are packs (first axis,
-        columns, d, field or rate, real or imaginary), times 2^-exponents, and lane k is slab + k.
-        """
-        width = 2 * self.torus.dimension
-        lines = int(self._rows[-2].max()) + 1
-        bundles, share = _bundles(self.shape, lines, width, self.count)
-        kept = parallel.claimed(empty((share, lines, width, 2), self.count))
+    def bundles(self, slabs: range) -> Iterator[tuple[int, np.ndarray]]:
+        """The first slab of each bundle, and its source for `fields`, which the next overwrites."""
+        width, starts = 2 * self.torus.dimension, slabs[::LANES]
+        shapes = [
+            ((len(lines.table) * LANES, width, 2), self.count - lines.grade)
+            for lines in self._lines
+        ]
+        each = sum(prod(shape) * count for shape, count in shapes) * LANES * 8
+        passes = len(starts) * each // _kept_bytes(len(self.torus.modes), width // 2) + 1
+        share = -(-len(starts) // passes)
+        kept = [parallel.claimed(empty((share, *shape), count)) for shape, count in shapes]
+        lines = empty((self._lines[-1].numbers.stop, width, 2), self.count)
+        lines["limbs"] = 0
         stages = [
             empty((*self._rows[axis].shape, width * prod(self.shape[axis + 1 : -1]), 2), self.count)
             for axis in range(len(self.shape) - 2, 0, -1)
         ]
-
-        def first_axis(source: np.ndarray, slab: int, columns: slice) -> None:
-            values = empty(
-                (1, self.shape[0], width * (columns.stop - columns.start), 2), self.count
-            )
-            transform(source, self._rows[0], values, width * columns.start)
-            consume(values.reshape(self.shape[0], -1, width // 2, 2, 2), columns, slab)
-
-        for group in parallel.pieces(bundles, share):
-            task = partial(self._last_axis, kept[: group.stop - group.start], group.start * LANES)
-            parallel.each(task, _tasks(len(self._rows[-1]), self.shape[-1]))
-            for bundle, source in zip(range(group.start, group.stop), kept, strict=False):
-                for rows, target in zip(self._rows[-2:0:-1], stages, strict=True):
+        for group in parallel.pieces(len(starts), share):
+            for some, target in zip(self._lines, kept, strict=True):
+                task = partial(self._last_axis, some, target, starts[group])
+                parallel.each(task, _tasks(len(some.table), self.shape[-1]))
+            for bundle, slab in enumerate(starts[group]):
+                for some, packs in zip(self._lines, kept, strict=True):
+                    task = partial(_scale_down, packs[bundle], some.grade, lines[some.numbers])
+                    parallel.each(task, _tasks(packs.shape[1], 1))
+                source = lines
+                for rows, target in zip(self._rows[:0:-1], stages, strict=True):
                     tasks = _tasks(len(rows), target[0].size // (2 * width))
                     parallel.each(partial(_middle_axis, source, rows, target), tasks)
                     source = target.reshape(len(target), -1, 2)
-                tasks = _tasks(prod(self.shape[1:-1]), self.shape[0])
-                parallel.each(partial(first_axis, source, bundle * LANES), tasks)
+                yield slab, source
 
-    def _last_axis(self, kept: np.ndarray, slab: int, piece: slice) -> None:
-        """Fill kept (bundles, lines, fields, 2), from `slab` on, for some packs of eight lines."""
-        torus, table = self.torus, self._rows[-1][piece]
+    def fields(self, source: np.ndarray, columns: slice) -> np.ndarray:
+        """The values on one of the `columns` of a bundle, times 2^-exponents.
+
+        The grid is taken as (first axis, columns, slabs). The values are packs (first axis,
+        columns, d, field or rate, real or imaginary), with a slab in each lane.
+        """
+        width = 2 * self.torus.dimension
+        values = empty((1, self.shape[0], width * (columns.stop - columns.start), 2), self.count)
+        transform(source, self._rows[0], values, width * columns.start)
+        return values.reshape(self.shape[0], -1, width // 2, 2, 2)
+
+    def _grades(self) -> tuple[np.ndarray, np.ndarray]:
+        """The place of each mode's line in a slab, and the grade at each place."""
+        modes, size = self.torus.modes, prod(self.shape[:-1])
+        places = np.zeros(len(modes), int)
+        if modes.shape[1] > 1:
+            places = np.ravel_multi_index(tuple(modes[:, :-1].T), self.shape[:-1], "wrap")
+        if len(modes) < GRADED_FROM:
+            return places, np.zeros(size, int)
+
+        def sums(j: int) -> np.ndarray:
+            terms = (np.bincount(places, abs(c), size) for c in self.torus.coefficients[:, j])
+            return sum(terms) * self._field_scales[j]
+
+        sizes = np.max(parallel.each(sums, range(self.torus.dimension)), axis=0)
+        grades = (-HEADROOM - np.frexp(sizes + 1e-300)[1]) // LIMB_BITS
+        return places, grades.clip(0, self.count - 2)
+
+    def _last_axis(self, lines: Lines, kept: np.ndarray, starts: range, piece: slice) -> None:
+        """Fill kept (bundles, lines, fields, 2) for the bundles that start there, on some packs."""
+        torus, table, count = self.torus, lines.table[piece], self.count - lines.grade
         packs, length, _ = table.shape
         held = table.max(axis=2) >= 0
-        source = empty((int(held.sum()), torus.dimension, 2), self.count)
-        scales = self._field_scales, self._mode_scales
-        _gather(source, table[held], torus.coefficients, torus.modes, self._omega, *scales)
-        target = empty((packs, length, torus.dimension, 2), self.count)
+        source = empty((int(held.sum()), torus.dimension, 2), count)
+        scales = np.ldexp(self._field_scales, LIMB_BITS * lines.grade), self._mode_scales
+        _gather(source, table[held], torus.coefficients, torus.modes, lines.omega, *scales)
+        target = empty((packs, length, torus.dimension, 2), count)
         transform(source, _numbered(held), target)
-        scratch = empty((LANES, 2, 2), self.count)
-        _separate(target, slab, scratch, scratch["limbs"], kept["limbs"], piece.start * LANES)
+        scratch, kept = empty((LANES, 2, 2), count), kept[: len(starts)]["limbs"]
+        _separate(target, starts[0], scratch, scratch["limbs"], kept, piece.start * LANES)
 
 
-def synthesis_memory(lines: int, grid: tuple[int, ...], count: int) -> int:
-    """A bound on the bytes in use, if the modes lie on so many lines of the last axis."""
-    shape, width = grid if len(grid) > 1 else (1, *grid), 2 * len(grid)
-    cells = lines * _bundles(shape, lines, width, count)[1]
-    for axis in range(1, len(shape) - 1):
-        cells += min(lines, prod(shape[:axis])) * prod(shape[axis:-1])
-    return cells * _cell_bytes(width, count) + 4 * lines * shape[-1]
+def synthesis_memory(modes: int, grid: tuple[int, ...], count: int) -> int:
+    """About the bytes in use, for a torus of so many modes."""
+    d, shape = len(grid), grid if len(grid) > 1 else (1, *grid)
+    # A convex support of this share of the box has a shadow of about this share of a face.
+    lines = int(min(1.0, 1.3 * (modes / prod(grid)) ** (1 - 1 / d)) * prod(shape[:-1])) + 1
+    cells = lines + sum(
+        min(lines, prod(shape[:axis])) * prod(shape[axis:-1]) for axis in range(1, len(shape) - 1)
+    )
+    cell = 4 * d * count * 8
+    kept = max(LANES * lines * cell, _kept_bytes(modes, d))
+    return (LANES * cells * cell + 4 * lines * shape[-1]) + min(kept, lines * cell * shape[-1])
 
 
-def _cell_bytes(width: int, count: int) -> int:
-    return width * 2 * count * LANES * 8
+def _kept_bytes(modes: int, d: int) -> int:
+    return max(KEPT_AT_LEAST, KEPT_PER_MODE * d * modes)
 
 
-def _bundles(shape: tuple[int, ...], lines: int, width: int, count: int) -> tuple[int, int]:
-    """The number of bundles, and how many of them one pass keeps."""
-    bundles = shape[-1] // 2 // LANES + 1
-    allowed = max(KEPT_AT_LEAST, KEPT_PER_VALUE * prod(shape) * width // 2)
-    passes = bundles * lines * _cell_bytes(width, count) // allowed + 1
-    return bundles, -(-bundles // passes)
+def _scale_down(source: np.ndarray, grade: int, target: np.ndarray, piece: slice) -> None:
+    scale = 2.0 ** (-LIMB_BITS * grade)
+    np.multiply(source[piece]["limbs"], scale, out=target[piece]["limbs"][..., grade:, :])
 
 
 def _tasks(items: int, packs: int) -> list[slice]:
@@ -144,36 +191,34 @@ def _middle_axis(source: np.ndarray, rows: np.ndarray, target: np.ndarray, piece
     transform(source, rows[piece], target[piece])
 
 
-def _support(modes: np.ndarray, shape: tuple[int, ...]) -> list[np.ndarray]:
-    """For each axis, a table (lines that hold a mode, index) of numbers; -1 where there is none.
-
-    The entries number the lines of the next axis. Those of the last table number the modes, and its
-    lines come in packs: (packs, index, LANES).
-    """
-    places = np.zeros(len(modes), dtype=int)
-    held: Any = np.zeros(shape[:-1], dtype=bool)
-
-    def locate(piece: slice) -> None:
-        if modes.shape[1] > 1:
-            places[piece] = np.ravel_multi_index(tuple(modes[piece, :-1].T), held.shape, "wrap")
-        held.ravel()[places[piece]] = True
+def _support(
+    modes: np.ndarray, places: np.ndarray, grades: np.ndarray, shape: tuple[int, ...]
+) -> tuple[list[np.ndarray], list[tuple[int, slice, np.ndarray]]]:
+    """For each axis but the last, a table (lines that hold a mode, index) of the numbers of the
+    next axis's lines, or -1. For each grade, the numbers and the table of its `Lines`."""
+    held: Any = np.zeros(len(grades), bool)
+    held[places] = True
+    numbers, spans, start = np.full(len(grades), -1), [], 0
+    for grade in np.unique(grades[held]).tolist():
+        some = np.flatnonzero(held & (grades == grade))
+        numbers[some] = start + np.arange(len(some))
+        spans.append((grade, slice(start, start := start - -len(some) // LANES * LANES)))
+    table = np.full((start // LANES, shape[-1], LANES), -1, dtype=np.int32)
 
     def enter(piece: slice) -> None:
-        pack, lane = np.divmod(line[places[piece]], LANES)
+        pack, lane = np.divmod(numbers[places[piece]], LANES)
         table[pack, modes[piece, -1], lane] = np.arange(piece.start, piece.stop)
 
-    pieces = parallel.pieces(len(modes), 1 << 16)
-    parallel.each(locate, pieces)
-    line = held.cumsum() - 1
-    table = np.full((line[-1] // LANES + 1, shape[-1], LANES), -1, dtype=np.int32)
-    parallel.each(enter, pieces)
+    parallel.each(enter, parallel.pieces(len(modes), 1 << 16))
     if np.count_nonzero(table >= 0) != len(modes):
         raise ValueError("the modes of the torus are not distinct")
-    tables = [table]
+    rows: list[np.ndarray] = []
+    held, numbers = held.reshape(shape[:-1]), numbers.reshape(shape[:-1])
     while held.ndim:
-        numbers, held = _numbered(held), held.any(axis=-1)
-        tables.insert(0, numbers[held])
-    return tables
+        held = held.any(axis=-1)
+        rows.insert(0, numbers[held])
+        numbers = _numbered(held)
+    return rows, [(g, span, table[span.start // LANES : span.stop // LANES]) for g, span in spans]
 
 
 def _numbered(held: np.ndarray) -> np.ndarray:
@@ -190,7 +235,7 @@ def _gather(
     field_scales: np.ndarray,
     mode_scales: np.ndarray,
 ) -> None:
-    """target[n, j] = (c_jm, (m . omega) c_jm), scaled, for the eight modes numbers[n]."""
+    """target[n, j] = (c_jm, (m . omega) c_jm), scaled, for the modes numbers[n] in the lanes."""
     terms, dimension, _ = coefficients.shape
     floats = np.empty((terms + 1, dimension, len(numbers), LANES))
     flat, places = floats.reshape(terms + 1, dimension, -1), numbers.ravel()
@@ -237,7 +282,7 @@ def _separate(
             store(scratch, (lane, 1, 0), carry(ai + bi))
             store(scratch, (lane, 1, 1), carry(br - ar))
         first = first_line + pack * LANES
-        for line in range(min(LANES, kept.shape[1] - first)):
+        for line in range(LANES):
             for field in range(2):
                 for part in range(2):
                     for level in range(limbs.shape[3]):

@@ -17,6 +17,7 @@ import pyfftw
 
 from kamcore import parallel
 
+NOISE = 1e-15  # of a float64 series, relative to its largest coefficient
 PIECE = 1 << 16  # complex numbers per task of a thread, to stay in its cache
 
 
@@ -64,11 +65,11 @@ class Grid:
         even, odd = (part.reshape(-1, self._slabs[0], self._columns) for part in parts)
 
         def within_slabs(i: int, rows: slice) -> None:
-            result = _transform(slabs[i, rows], "r2c").reshape(-1, self._columns)
+            result = transform(slabs[i, rows], "r2c").reshape(-1, self._columns)
             even[i, rows], odd[i, rows] = result.real, result.imag
 
         def across_slabs(i: int, columns: slice) -> None:
-            result = _transform(_complex(even[i, :, columns], odd[i, :, columns]), "forward")
+            result = transform(_complex(even[i, :, columns], odd[i, :, columns]), "forward")
             even[i, :, columns] = result.real
             np.negative(result.imag, out=odd[i, :, columns])
 
@@ -83,13 +84,13 @@ class Grid:
         slabs = parallel.claimed(np.empty((len(even), *self._slabs)))
 
         def across_slabs(i: int, columns: slice) -> None:
-            result = _transform(_complex(even[i, :, columns], -odd[i, :, columns]), "backward")
+            result = transform(_complex(even[i, :, columns], -odd[i, :, columns]), "backward")
             even[i, :, columns], odd[i, :, columns] = result.real, result.imag
 
         def within_slabs(i: int, rows: slice) -> None:
             half = _complex(even[i, rows], odd[i, rows])
             half = half.reshape(-1, *self._slabs[1:-1], self.half_shape[-1])
-            np.divide(_transform(half, "c2r"), self.size, out=slabs[i, rows])
+            np.divide(transform(half, "c2r"), self.size, out=slabs[i, rows])
 
         self._each(across_slabs, len(slabs), self._columns, self._slabs[0])
         self._each(within_slabs, len(slabs), self._slabs[0], self._columns)
@@ -102,15 +103,6 @@ class Grid:
         for wave in reversed(waves):
             sums = sums @ wave
         return float(sums.real)
-
-    def interpolated(self, even: np.ndarray, finer: "Grid") -> np.ndarray:
-        """The values on a finer grid of even functions (count, points)."""
-        result = parallel.claimed(np.empty((len(even), prod(finer.half_shape))))
-        series, odd = map(parallel.claimed, (np.zeros(finer.shape), np.empty(result.shape[1])))
-        for values, target in zip(even, result, strict=True):
-            series[self.modes] = self.series(values.copy(), np.zeros(values.shape))
-            finer.values(series, (target, odd))
-        return result
 
     @property
     def _slabs(self) -> tuple[int, ...]:
@@ -136,26 +128,27 @@ def _complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
 _local = threading.local()
 
 
-def _transform(data: np.ndarray, kind: str) -> np.ndarray:
+def transform(data: np.ndarray, kind: str, last: int = 0) -> np.ndarray:
     """An unscaled transform: real ones skip the first axis, complex ones take only that.
 
-    The result is a buffer that this thread's next call overwrites.
+    A real result may be given an odd `last` size. The result is a buffer that this thread's next
+    call overwrites.
     """
     if not hasattr(_local, "plan") or _local.plan.cache_info().currsize > 16:
         _local.plan = cache(_plan)
-    plan = _local.plan(data.shape, kind)
+    plan = _local.plan(data.shape, kind, last or 2 * data.shape[-1] - 2)
     plan.input_array[...] = data
     plan.execute()
     return plan.output_array
 
 
-def _plan(shape: tuple[int, ...], kind: str) -> pyfftw.FFTW:
+def _plan(shape: tuple[int, ...], kind: str, last: int) -> pyfftw.FFTW:
     source: tuple[tuple[int, ...], type]
     target: tuple[tuple[int, ...], type]
     if kind == "r2c":
         source, target = (shape, float), ((*shape[:-1], shape[-1] // 2 + 1), complex)
     elif kind == "c2r":
-        source, target = (shape, complex), ((*shape[:-1], 2 * shape[-1] - 2), float)
+        source, target = (shape, complex), ((*shape[:-1], last), float)
     else:
         source = target = (shape, complex)
     return pyfftw.FFTW(

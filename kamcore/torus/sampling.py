@@ -37,10 +37,17 @@ class Sample:
 
     def sums(self, modes: Iterable[np.ndarray], rows: Iterable[np.ndarray]) -> np.ndarray:
         """sum_m c_m exp(i m . theta) for each row c, given one array of indices per axis."""
-        index = np.ravel(sum(m * z for m, z in zip(modes, self.generator, strict=True)))
-        index %= 2 * self.count
-        folded = np.array([np.bincount(index, row.ravel(), 2 * self.count) for row in rows])
-        return numpy_fft.rfft(folded, planner_effort="FFTW_ESTIMATE")[:, :-1].conj()
+        index = self._indices(modes)
+        return _values(np.array([np.bincount(index, row.ravel(), 2 * self.count) for row in rows]))
+
+    def sums_of_parts(self, parts: Iterable[tuple[list[np.ndarray], np.ndarray]]) -> np.ndarray:
+        """The same for d series whose modes and rows come in parts."""
+        folded = np.zeros((self.dimension, 2 * self.count))
+        for modes, rows in parts:
+            index = self._indices(modes)
+            for total, row in zip(folded, rows, strict=True):
+                np.add.at(total, index, row.ravel())
+        return _values(folded)
 
     def states(self, torus: Torus) -> np.ndarray:
         """K (2d, count) at the real points."""
@@ -68,3 +75,11 @@ class Sample:
         jet[:d, 0] += torus.winding @ self.angles
         jet[:d, 1:] += torus.winding[..., None]
         return jet[:, 0], jet[:, 1:]
+
+    def _indices(self, modes: Iterable[np.ndarray]) -> np.ndarray:
+        index = np.ravel(sum(m * z for m, z in zip(modes, self.generator, strict=True)))
+        return index % (2 * self.count)
+
+
+def _values(series: np.ndarray) -> np.ndarray:
+    return numpy_fft.rfft(series, planner_effort="FFTW_ESTIMATE")[:, :-1].conj()

@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 
 from kamcore import parallel
+from kamcore.torus.graded import taken
 from kamcore.torus.grid import fast_size
 from kamcore.torus.torus import Torus
 
@@ -124,8 +125,8 @@ def within(torus: Torus, reaches: np.ndarray) -> Torus:
     """The torus without the modes beyond these indices."""
     if np.all(torus.extent <= reaches):
         return torus
-    kept = (abs(torus.modes) <= reaches).all(axis=1)
-    return replace(torus, modes=torus.modes[kept], coefficients=torus.coefficients[..., kept])
+    kept = np.flatnonzero((abs(torus.modes) <= reaches).all(axis=1))
+    return replace(torus, modes=torus.modes[kept], coefficients=taken(torus.coefficients, kept))
 
 
 def truncated(torus: Torus) -> np.ndarray:

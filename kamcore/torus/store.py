@@ -15,6 +15,7 @@ from zarr.codecs import ZstdCodec
 from kamcore import models
 from kamcore.errors import InputError
 from kamcore.torus.frequency import Frequency
+from kamcore.torus.graded import graded
 from kamcore.torus.place import Place
 from kamcore.torus.torus import Torus
 
@@ -85,7 +86,10 @@ def load_with_provenance(path: str | os.PathLike[str]) -> tuple[Torus, dict[str,
                 f"{path} has format version {attributes['format_version']}, and this kamcore reads "
                 f"up to {FORMAT_VERSION}. Upgrade kamcore."
             )
-        modes, coefficients = np.asarray(group["modes"]), np.asarray(group["coefficients"])
+        modes, stored = np.asarray(group["modes"]), group["coefficients"]
+        if not isinstance(stored, zarr.Array):
+            raise ValueError("it has no coefficients")
+        coefficients = graded(stored.shape, lambda part: np.array(stored[..., part], float), CHUNK)
         if attributes.pop("checksum") != _digest(attributes, modes, coefficients):
             raise ValueError("its contents do not match its checksum")
     except (InputError, MemoryError):

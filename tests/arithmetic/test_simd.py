@@ -14,7 +14,7 @@ from fractions import Fraction
 import numpy as np
 from kamcore.models import Planets
 from kamcore.torus.frequency import Frequency
-from kamcore.solver.residual import residual_values
+from kamcore.solver.residual import Residual
 from kamcore.torus.torus import Torus
 
 model = Planets(Fraction("1e-3"), (Fraction("0.95"), Fraction("0.29")), Fraction("3.06"))
@@ -22,7 +22,8 @@ modes = np.array([[0, 0, 0], [0, 1, -1], [0, 1, 0]])
 omega = Frequency.parse(["0.084", "0.034", "-0.00002"])
 coefficients = np.diag([2.17, 0.07, 0.05])[None]
 torus = Torus(model, omega, np.eye(3, dtype=int), modes, coefficients, (4, 4, 4))
-print(hashlib.sha256(residual_values(torus, (6, 10, 28), 3).tobytes()).hexdigest())
+values = np.concatenate([part for _, part in Residual(torus, (6, 10, 28), 3).bundles()], axis=1)
+print(hashlib.sha256(values.tobytes()).hexdigest())
 """
 
 PRODUCT = """

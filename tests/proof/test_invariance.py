@@ -1,13 +1,19 @@
+from fractions import Fraction
 from functools import reduce
 
 import mpmath as mp
 import numpy as np
 import pytest
 
+from kamcore.models import Custom
 from kamcore.proof.candidate import Candidate, Unproved
 from kamcore.proof.cover import supremum
 from kamcore.proof.invariance import Error, aliasing, bound_aliasing, bound_residual, field
-from kamcore.solver.residual import residual
+from kamcore.proof.spectra import Spectra
+from kamcore.tapes.tape import trace
+from kamcore.torus.frequency import Frequency
+from kamcore.torus.grid import Grid
+from kamcore.torus.torus import Torus
 
 
 def indices(size):
@@ -81,7 +87,30 @@ def test_the_error_is_below_its_bound_whichever_part_leads(
         assert np.all(abs(np.append(H_p, -H_q) - tangent @ omega) <= np.tile(bound, 2))
 
     weight = reduce(np.outer, [np.exp(rho * abs(indices(96)))] * 2)
-    finer = (abs(residual(torus, (96, 96), 4)) * weight).sum(axis=(1, 2))
+    finer = (abs(Spectra(torus, (96, 96), 4).series()) * weight).sum(axis=(1, 2))
     assert np.all(finer <= bound)
     if part == "residual":
         assert np.all(bound < 1.01 * finer)
+
+
+@pytest.mark.parametrize("reach", [(9,), (4, 6), (3, 2, 5), (2, 2, 3, 4)])
+@pytest.mark.parametrize("rho", [1e-3, 0.3])
+def test_the_bound_by_slabs_is_its_definition_and_above_the_whole_sum(reach, rho):
+    d, grid = len(reach), tuple(2 * index + 2 for index in reach)
+    modes = np.indices(2 * np.array(reach) + 1).reshape(d, -1).T - reach
+    c = np.random.default_rng(d).normal(size=(1, d, len(modes))) * 1e-3
+    model = Custom(
+        Fraction(1), trace(lambda z: [z[d:-1] @ z[d:-1] / 2 + np.cos(z[:d]).prod()], 2 * d + 1)
+    )
+    torus = Torus(
+        model, Frequency.from_floats(np.arange(1.0, d + 1)), np.eye(d, dtype=int), modes, c, grid
+    )
+    whole, rounding = bound_residual(Candidate(torus), rho, grid, 2)
+    by_slabs, same = bound_residual(Candidate(torus), rho, grid, 2, slabwise=True)
+    assert np.all(whole < by_slabs) and np.array_equal(rounding, same)
+
+    *across, last = map(abs, Grid(grid).modes)
+    orders, lines = np.ravel(sum(across)), (Spectra(torus, grid, 2).series() ** 2).sum(axis=-1)
+    norms = [np.sqrt(np.bincount(orders) * np.bincount(orders, row.ravel())) for row in lines]
+    due = norms @ np.exp(rho * np.arange(orders.max() + 1)) * np.linalg.norm(np.exp(rho * last))
+    assert np.all(due <= by_slabs) and by_slabs == pytest.approx(due, rel=1e-5)

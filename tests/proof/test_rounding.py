@@ -11,14 +11,20 @@ import pytest
 from kamcore.arithmetic.limbs import LIMB_BITS, LimbOverflow, round_to_limbs
 from kamcore.errors import InputError
 from kamcore.models import Custom, Planets
-from kamcore.proof.rounding import enclose_residual
-from kamcore.solver.residual import residual
+from kamcore.proof.rounding import synthesis_error
+from kamcore.proof.spectra import Spectra
+from kamcore.solver import synthesis
 from kamcore.tapes.tape import trace
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.torus import Torus
 
 mpf = np.frompyfunc(lambda x: mpmath.mpf(x.numerator) / x.denominator, 1, 1)
 cis = np.frompyfunc(mpmath.expj, 1, 1)
+
+
+def enclose_residual(torus, grid, limbs):
+    spectra = Spectra(torus, grid, limbs)
+    return spectra.series(), spectra.deviations(spectra.residual.peaks, spectra.sizes)
 
 
 def exact_residual(evaluate, torus, grid):
@@ -111,7 +117,38 @@ def test_the_bound_contains_the_error_and_is_small(in_mpmath, torus, grid):
             allowed = 2.0 ** (20 - LIMB_BITS * limbs) + 1e-13 * size
             for wrong, bound in zip(exact - series, bounds, strict=True):
                 assert mpmath.norm(wrong.ravel().tolist()) <= float(bound) < allowed
-            assert abs(residual(torus, grid, limbs) - series).max() < allowed
+
+
+def test_lines_of_fewer_limbs_stay_within_the_bound(monkeypatch):
+    """Each line is 2^-21 of the last, so some are at the top of their grade."""
+    monkeypatch.setattr(synthesis, "GRADED_FROM", 1)
+    torus, grid = nearly_exact(), (20, 28)
+    extra = np.array([(m, k) for m in range(2, 10) for k in (-2, 0, 5)])
+    sizes = np.random.default_rng(1).uniform(0.3, 1, (2, len(extra))) * 2.0 ** (
+        -21 * extra[:, 0] - 7
+    )
+    terms = np.pad(sizes[None], ((0, len(torus.coefficients) - 1), (0, 0), (0, 0)))
+    torus = replace(
+        torus,
+        modes=np.vstack([torus.modes, extra]),
+        coefficients=np.concatenate([torus.coefficients, terms], axis=2),
+    )
+    graded = synthesis.Synthesis(torus, grid, 5)
+    assert [lines.grade for lines in graded._lines] == [0, 1, 2, 3]
+    with mpmath.workprec(320):
+        allowed = synthesis_error(torus, grid, 5).largest
+        c = np.apply_along_axis(mpmath.fsum, 0, torus.coefficients)
+        rates = torus.modes @ mpf(np.array(torus.omega.rationals(600)))
+        for slab, source in graded.bundles(range(15)):
+            limbs = graded.fields(source, slice(0, 1))["limbs"][:, 0]
+            for row, lane in product(range(0, 20, 3), range(min(limbs.shape[-1], 15 - slab))):
+                theta = (
+                    2 * mpmath.pi * np.array([mpmath.mpf(row) / 20, mpmath.mpf(slab + lane) / 28])
+                )
+                waves = cis(torus.modes @ theta)
+                exact = np.array([c @ waves, c @ (rates * waves)]).T / 2.0**graded.exponents
+                parts = np.apply_along_axis(mpmath.fsum, -1, limbs[row, ..., lane])
+                assert abs(parts[..., 0] + 1j * parts[..., 1] - exact).max() < float(allowed)
 
 
 def test_values_outside_the_range_are_refused():

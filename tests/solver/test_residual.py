@@ -11,7 +11,7 @@ from kamcore import parallel
 from kamcore.arithmetic.limbs import LimbOverflow
 from kamcore.models import Planets
 from kamcore.solver import synthesis
-from kamcore.solver.residual import residual, residual_memory, residual_values
+from kamcore.solver.residual import Residual, residual_memory, residual_slabs
 from kamcore.tapes.in_floats import evaluate
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.grid import Grid
@@ -35,6 +35,12 @@ def planets(masses, reach, unit=1.0):
     return Torus(model, Frequency.from_floats(omega), np.eye(d, dtype=int), modes, c[None], grid)
 
 
+def residual(torus, grid, limbs):
+    """The values (even or odd, d, points) on the half grid."""
+    bundles = [values for _, values in Residual(torus, grid, limbs).bundles()]
+    return np.moveaxis(np.concatenate(bundles, axis=1), 1, -1).reshape(2, len(grid), -1)
+
+
 def in_floats(torus, shape):
     grid = Grid(shape)
     by_q, by_p = np.split(evaluate(torus.model.gradient_tape, torus.states(grid)), 2)
@@ -56,14 +62,14 @@ def in_floats(torus, shape):
 def test_the_residual_agrees_with_float64(torus, grid):
     expected = in_floats(torus, grid)
     sizes = 1 + abs(expected).max(axis=2, keepdims=True) + abs(torus.floats).max()
-    assert np.all(abs(residual_values(torus, grid, 3) - expected) < 1e-11 * sizes)
+    assert np.all(abs(residual(torus, grid, 3) - expected) < 1e-11 * sizes)
 
 
 def test_threads_passes_and_the_order_of_modes_change_no_bit(monkeypatch):
     torus, grid = planets([1, 0.3], (6, 8, 12)), (40, 64, 80)
     expected = residual(torus, grid, 2)
     monkeypatch.setattr(synthesis, "KEPT_AT_LEAST", 1)
-    monkeypatch.setattr(synthesis, "KEPT_PER_VALUE", 2)
+    monkeypatch.setattr(synthesis, "KEPT_PER_MODE", 2)
     backwards = replace(torus, modes=torus.modes[::-1], coefficients=torus.coefficients[..., ::-1])
     parallel.set_threads(3)
     try:
@@ -72,11 +78,27 @@ def test_threads_passes_and_the_order_of_modes_change_no_bit(monkeypatch):
         parallel.set_threads(1)
 
 
+def test_a_range_of_slabs_has_the_values_of_the_whole():
+    torus, grid = planets([1, 0.3], (3, 4, 6)), (8, 10, 60)
+    whole = np.concatenate([values for _, values in Residual(torus, grid, 2).bundles()], axis=1)
+    part = [values for _, values in Residual(torus, grid, 2).bundles(range(3, 22))]
+    assert np.array_equal(np.concatenate(part, axis=1), whole[:, 3:22])
+
+
+def test_slabs_hold_the_values_and_their_largest():
+    torus = planets([1, 0.3], (3, 4, 6))
+    values, (error, largest, _) = residual(torus, torus.grid, 2), residual_slabs(torus, 2)
+    kept = np.moveaxis(error.values(slice(None)).reshape(6, 8, -1), 1, -1).reshape(values.shape)
+    assert largest == abs(values).max()
+    assert abs(kept - values).max() < 1e-13 * largest
+
+
 def test_the_memory_estimate_holds():
     torus, grid = planets([1, 0.3], (30, 40, 50)), (64, 96, 128)
     residual(planets([1, 0.3], (3, 4, 6)), (8, 10, 14), 5)  # compiling takes memory too
     tracemalloc.start()
-    residual(torus, grid, 5)
+    for _ in Residual(torus, grid, 5).bundles():
+        pass
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < residual_memory(len(torus.modes), grid, 5) < 3 * peak

@@ -1,0 +1,134 @@
+"""The discrete transform of the invariance error, with a known error (docs/rounding.md, section 6).
+
+It is taken one slab at a time. The transform across the slabs needs them all at once, so a large
+proof bounds it by their mean square instead.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from math import prod
+
+import numpy as np
+from flint import arb
+
+from kamcore import parallel
+from kamcore.arithmetic.fft import transform
+from kamcore.arithmetic.limbs import LimbOverflow, from_floats, to_floats
+from kamcore.arithmetic.simd import LANES, empty
+from kamcore.models import structure
+from kamcore.proof.rounding import output_errors, synthesis_error
+from kamcore.solver.residual import Residual, residual_memory
+from kamcore.torus.grid import Grid
+from kamcore.torus.torus import Torus
+
+LONGEST_AXIS = 1 << 18
+PIECE = 1 << 14  # points per task of a thread
+MAGNIFIED = 2.0**300  # before squaring, which would underflow
+
+
+class Spectra:
+    """The transforms of the error's slabs. Raises LimbOverflow if a condition fails."""
+
+    def __init__(self, torus: Torus, grid: tuple[int, ...], limbs: int) -> None:
+        if max(grid) > LONGEST_AXIS:
+            raise LimbOverflow(f"rounding is bounded for up to {LONGEST_AXIS} points along an axis")
+        structure.check(torus.model)  # the half grid needs the parity, and its phases the period
+        self.torus, self.grid, self.limbs = torus, tuple(grid), limbs
+        self.residual = Residual(torus, grid, limbs)
+        self.slabs = range(grid[-1] // 2 + 1)
+        self.sizes = np.zeros(2 * torus.dimension)  # of the values, over the slabs so far
+        face = self.residual.synthesis.shape[:-1]
+        self.orders = np.ravel(sum(abs(m) for m in Grid(face).modes))  # |m|_1 in a slab
+
+    def series(self) -> np.ndarray:
+        """The coefficients (d, *grid)."""
+        d, size = self.torus.dimension, self.grid[-1]
+        lines = np.empty((d, len(self.orders), size + 2))  # first complex, by slab
+        for slab, spectra in self._bundles(self.slabs):
+            terms = spectra.transpose(1, 3, 2, 0)
+            lines.reshape(d, -1, len(self.slabs), 2)[:, :, slab : slab + terms.shape[2]] = terms
+
+        def along(block: np.ndarray) -> None:
+            real, imaginary = block[:, ::2], block[:, 1::2]
+            whole = (
+                np.hstack([real, real[:, -2:0:-1]]),
+                np.hstack([imaginary, -imaginary[:, -2:0:-1]]),
+            )
+            block[:, :size] = _transformed(np.array(whole))[0] / prod(self.grid)
+
+        flat = lines.reshape(-1, size + 2)
+        parallel.each(along, [flat[piece] for piece in _pieces(len(flat), size)])
+        return lines[..., :size].reshape(d, *self.grid)
+
+    def squares(self, slabs: range) -> np.ndarray:
+        """For each slab, component and order, the sum of |MAGNIFIED term|^2, as floats give it."""
+
+        def by_order(parts: np.ndarray) -> np.ndarray:
+            return np.bincount(self.orders, np.square(MAGNIFIED * parts).sum(axis=0))
+
+        rows = []
+        for _, spectra in self._bundles(slabs):
+            by_slab = spectra.transpose(2, 1, 0, 3)
+            rows += parallel.each(by_order, [parts for slab in by_slab for parts in slab])
+        return np.reshape(rows, (len(slabs), self.torus.dimension, -1))
+
+    def deviations(self, peaks: np.ndarray, sizes: np.ndarray) -> list[arb]:
+        """From the peaks of the program and the sizes of the values over all slabs, a bound on the
+        Euclidean distance of each component's coefficients from the exact ones."""
+        d, inputs = self.torus.dimension, synthesis_error(self.torus, self.grid, self.limbs)
+        errors = output_errors(self.residual.program, peaks, inputs)
+        in_floats = [(d + 2) * arb(2) ** -49 * arb(size) + arb(2) ** -900 for size in sizes]
+        bounds = [error.rms + more for error, more in zip(errors, in_floats, strict=True)]
+        return [(bounds[j] + bounds[d + j]).upper() for j in range(d)]
+
+    def _bundles(self, slabs: range) -> Iterator[tuple[int, np.ndarray]]:
+        """The first slab, and the unscaled transforms (real or imaginary, d, slabs, terms) of the
+        conjugate of the error. The coefficients are real, so conjugating reverses the transform."""
+        for slab, values in self.residual.bundles(slabs):
+            sizes = [parallel.largest(function) for function in values]
+            self.sizes = np.maximum(self.sizes, sizes)
+            parts = values.reshape(2, -1, *values.shape[2:])
+            np.negative(parts[1], out=parts[1])
+            for axis, length in enumerate(parts.shape[2:], 2):
+                lines = parts.reshape(2, -1, length, prod(parts.shape[axis + 1 :]))
+                parallel.each(partial(_transform_block, lines), _blocks(lines))
+            yield slab, values.reshape(2, len(values) // 2, values.shape[1], -1)
+
+
+def spectra_memory(modes: int, grid: tuple[int, ...], limbs: int, slabwise: bool) -> int:
+    """About the most bytes that they need, beyond their torus of so many modes."""
+    return residual_memory(modes, grid, limbs) + (0 if slabwise else 8 * len(grid) * prod(grid))
+
+
+def _pieces(lines: int, length: int) -> list[slice]:
+    return parallel.pieces(lines, LANES * max(1, PIECE // length // LANES))
+
+
+def _blocks(lines: np.ndarray) -> list[tuple[slice, slice]]:
+    _, before, length, after = lines.shape
+    rows = (
+        _pieces(before, length)
+        if after == 1
+        else parallel.pieces(before, PIECE // length // after + 1)
+    )
+    return [(row, columns) for row in rows for columns in _pieces(after, length)]
+
+
+def _transform_block(lines: np.ndarray, block: tuple[slice, slice]) -> None:
+    view = lines[:, block[0], :, block[1]].swapaxes(2, 3)
+    view[...] = _transformed(view.reshape(2, -1, lines.shape[2])).reshape(view.shape)
+
+
+def _transformed(parts: np.ndarray) -> np.ndarray:
+    """The transform of float lines (real or imaginary, lines, length), by way of two limbs."""
+    _, lines, length = parts.shape
+    sums = abs(parts).sum(axis=2).sum(axis=0)
+    if not np.isfinite(sums).all():
+        raise LimbOverflow("the error is not finite")
+    scales = np.ldexp(1.0, np.minimum(6 - np.frexp(sums)[1], 1000))[:, None]
+    scaled = np.zeros((2, -(-lines // LANES) * LANES, length))
+    np.multiply(parts, scales, out=scaled[:, :lines])
+    source = from_floats(scaled.reshape(2, -1, LANES, length).transpose(3, 1, 0, 2), 2)
+    target = empty((1, *source.shape), 2)
+    transform(source, np.arange(length)[None], target)
+    return to_floats(target[0]).transpose(2, 1, 3, 0).reshape(2, -1, length)[:, :lines] / scales
