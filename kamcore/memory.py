@@ -1,5 +1,6 @@
 """How much memory there is to work in."""
 
+import ctypes
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -30,3 +31,10 @@ def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
         for folder in (group, *group.parents):  # a container may show only the last, as its own
             with suppress(OSError, ValueError):  # no such file, or "max"
                 yield int((mount / folder / file).read_text())
+
+
+def release() -> None:
+    """Give freed memory back to the system. glibc would keep that of many small arrays, where the
+    large ones that follow cannot use it."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

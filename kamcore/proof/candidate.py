@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
-from functools import reduce
+from functools import cached_property, reduce
 from math import inf, nextafter, prod
 from typing import Any, NamedTuple
 
 import numpy as np
 from flint import arb, fmpz_mat
 
+from kamcore import parallel
 from kamcore.arithmetic.balls import SLACK, TINY
 from kamcore.models import structure
 from kamcore.tapes.tape import Tape, trace
@@ -18,6 +19,7 @@ from kamcore.torus.torus import Torus
 Strip = Sequence[float]  # the set |Im theta_j| <= strip[j]
 
 LARGEST = 1 << 16  # entry of a mode, a winding, a frame or a basis, so that products are exact
+BOXES = 1 << 16  # into which the modes are sorted, so that a head need not look at most of them
 
 
 class Unproved(Exception):
@@ -113,20 +115,19 @@ class Candidate:
         if abs(fmpz_mat(torus.frame.tolist()).det()) != 1:
             raise Unproved("the frame is not unimodular")
         integers = torus.modes, torus.frame, torus.model.winding
-        if not count or not all(abs(x * 1.0).max() <= LARGEST for x in integers):
+        if not count or not all(-LARGEST <= x.min() <= x.max() <= LARGEST for x in integers):
             raise Unproved("the modes, the frame or the winding are out of range")
-        self.reach = abs(torus.modes).max(axis=0)
+        self.reach = np.array([abs(indices).max() for indices in torus.modes.T])
         if prod((2 * self.reach + 1).tolist()) >= 1 << 62:
             raise Unproved("the modes are out of range")
         places = np.ravel_multi_index((torus.modes + self.reach).T, 2 * self.reach + 1)
         if not np.diff(np.sort(places)).all():
             raise Unproved("a mode is listed twice")
-        self.torus, self.dimension, self.floats = torus, d, limbs.sum(axis=0)
-        # Bounds |c - floats|, with room for a few more roundings of the floats.
-        self.errors: Any = sum(map(abs, limbs)) * (len(limbs) * SLACK)
-        if not np.isfinite(self.errors).all():
+        self.torus, self.dimension = torus, d
+        self._boxes, self._corners, self._sizes = _boxes(torus, self.reach)
+        if not np.isfinite(self._sizes).all():
             raise Unproved("a coefficient is not finite")
-        if not self.floats.any():
+        if not self._sizes.any():
             raise Unproved("all coefficients are zero")
         self.chart = chart or Chart.plain(d)
         if fmpz_mat(self.chart.basis.tolist()).det() == 0:
@@ -134,16 +135,31 @@ class Candidate:
 
     def head(self, strip: Strip, accuracy: float, most: int, derivatives: bool) -> Head:
         """At most `most` modes, and no more than it takes to bring the tails to `accuracy`."""
-        modes = self.torus.modes
-        slopes = (modes @ self.chart.basis).T if derivatives else []
-        factors = np.vstack([np.ones(len(modes), int), *slopes])
-        weight, missed = weights(strip, modes), abs(self.floats)
+        basis = self.chart.basis[:, : self.dimension * derivatives]
+        gains = np.vstack([np.ones(len(self._corners)), (self._corners @ abs(basis)).T])
+        bounds = (gains * weights(strip, self._corners))[:, None] * self._sizes
+        largest = bounds.max(axis=(0, 1))
+        is_faint = largest < min(largest.max(), accuracy / (1000 * len(largest)))
+
+        places = np.flatnonzero(~is_faint[self._boxes])
+        modes, limbs = self.torus.modes[places], self.torus.coefficients[..., places]
+        factors = np.vstack([np.ones(len(modes), int), (modes @ basis).T])
+        weight, floats = weights(strip, modes), limbs.sum(axis=0)
+        missed = abs(floats)
         kept = leading(missed.max(axis=0) * weight * abs(factors).max(axis=0), accuracy, most)
         missed[:, kept] = 0
-        missed += self.errors
+        # This bounds |c - floats|, with room for a few more roundings of the floats.
+        missed += sum(map(abs, limbs)) * (len(limbs) * SLACK)
         tails = np.array([(missed * (weight * abs(factor))).sum(axis=1) for factor in factors])
-        terms = factors[:, None, kept] * self.floats[:, kept]
+        tails += bounds[..., is_faint].sum(axis=2)
+        terms = factors[:, None, kept] * floats[:, kept]
         return Head(modes[kept], terms, inflated(tails), weight[kept])
+
+    @cached_property
+    def real_head(self) -> Head:
+        """K on the real torus, as well as float64 holds it."""
+        accuracy = SLACK * self._sizes.max()
+        return self.head([0] * self.dimension, accuracy, len(self.torus.modes), derivatives=False)
 
     def with_winding(self, tape: Tape) -> Tape:
         """From a tape of K, or of K and DK Q row by row, one of theta and their periodic parts."""
@@ -165,8 +181,26 @@ class Candidate:
 
         Such a torus has K's winding and each mode with |c_m| > 2 distance; these must span Z^d.
         """
-        sizes = (abs(self.floats) - self.errors).max(axis=0)
-        modes = leading(sizes, 1e-9, 100)
-        rows = np.vstack([self.torus.winding, self.torus.modes[modes[sizes[modes] > 3 * distance]]])
+        modes, (terms,), (tails,), _ = self.real_head
+        sizes = (abs(terms) - tails[:, None]).max(axis=0)
+        kept = leading(sizes, 1e-9, 100)
+        rows = np.vstack([self.torus.winding, modes[kept[sizes[kept] > 3 * distance]]])
         basis = fmpz_mat(rows.tolist()).hnf()
         return all(basis[j, j] == 1 for j in range(self.dimension))
+
+
+def _boxes(torus: Torus, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The number of each mode's box of absolute indices; and of each box that holds a mode, its
+    largest indices and the sums (d, boxes) of the absolute values of its limbs."""
+    widths = reach // int(BOXES ** (1 / len(reach))) + 1
+    shape, places = reach // widths + 1, np.zeros(len(torus.modes), int)
+    for indices, width, size in zip(torus.modes.T, widths, shape, strict=True):
+        places = places * size + abs(indices) // width
+    is_held = np.bincount(places) > 0
+    numbers = (is_held.cumsum() - 1)[places]
+    corners = (np.transpose(np.unravel_index(np.flatnonzero(is_held), shape)) + 1) * widths - 1
+    sizes = parallel.each(
+        lambda limbs: sum(np.bincount(numbers, abs(limb)) for limb in limbs),
+        torus.coefficients.swapaxes(0, 1),
+    )
+    return numbers.astype(np.int32), np.minimum(corners, reach), np.array(sizes)

@@ -1,5 +1,7 @@
 """The theorem applied to sampled bounds, to foresee what a proof needs. Nothing rests on it."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
@@ -29,6 +31,7 @@ TORSION_FLOOR = 1e-14  # the twist of a slow angle may be 1e-10 of that of a fas
 RADIUS = 1e-4  # of the neighbourhood, relative to the size of each variable
 ACCURACY = 0.004  # of K on a wide strip, relative to the size of the smallest variable
 GROWTH = 5  # of the normal frame from the real torus to a strip that is worth trying
+MANY_MODES, AMPLE_MARGIN = 1 << 20, 10
 LOOSENESS = 2  # of an enclosure of the Hessian, against its samples
 
 
@@ -83,6 +86,20 @@ class Samples:
 
 def estimate(torus: Torus, divisors: SmallDivisors, rho: float | None = None) -> Estimate:
     """The chart to work in, and the strips (or the one given) on which the theorem could hold."""
+    if len(torus.modes) > MANY_MODES:
+        with suppress(Unproved):  # with digits to waste, the residual need not be measured
+            rough = _estimate(torus, divisors, rho, _presumed_errors)
+            if rough.strips[0].margin > AMPLE_MARGIN:
+                return rough
+    return _estimate(torus, divisors, rho, _errors)
+
+
+def _estimate(
+    torus: Torus,
+    divisors: SmallDivisors,
+    rho: float | None,
+    errors_on: Callable[[Torus, tuple[float, ...]], np.ndarray],
+) -> Estimate:
     d, light = torus.dimension, torus.truncated(FLOOR**2)
     real = Samples(light, np.zeros((1, d)))
     own = integer_inverse(torus.frame).T
@@ -93,7 +110,7 @@ def estimate(torus: Torus, divisors: SmallDivisors, rho: float | None = None) ->
         raise Unproved("the mean torsion is singular") from None
     charts = [Chart(basis, scales) for basis in (_reduced(inverse), own, np.eye(d, dtype=int))]
     ladder = (rho,) if rho else LADDER
-    on_real, *errors = _errors(torus, (0, *ladder))
+    on_real, *errors = errors_on(torus, (0, *ladder))
     corners = np.array(list(product([1], *[(1, -1)] * (d - 1))))  # the others are conjugates
     sizes = _sizes(torus, real.states)
 
@@ -162,6 +179,12 @@ def _sizes(torus: Torus, states: np.ndarray) -> np.ndarray:
     sizes = abs(states).max(axis=1)
     sizes[np.flatnonzero(torus.winding.any(axis=1))] = 1
     return np.where(sizes > 1e-12 * sizes.max(), sizes, 1e-3 * sizes.max())
+
+
+def _presumed_errors(torus: Torus, widths: tuple[float, ...]) -> np.ndarray:
+    """As if all of the stated error were in the furthest mode."""
+    gains = np.exp((np.array(widths) * torus.extent.sum()).clip(max=600))
+    return np.outer(gains, np.full(torus.dimension, torus.error + 1e-120))
 
 
 def _errors(torus: Torus, widths: tuple[float, ...]) -> np.ndarray:

@@ -21,8 +21,8 @@ Terms = tuple[np.ndarray, np.ndarray]  # modes and their coefficients
 def guess_inverse_gram(candidate: Candidate, strip: Strip) -> tuple[list[list[Terms]], float]:
     """The leading terms of each entry of B, and the accuracy that L needs to go with them."""
     d, torus, chart = candidate.dimension, candidate.torus, candidate.chart
-    kept = leading(abs(torus.floats).max(axis=0) * weights(strip, torus.modes), 1e-9, 10**6)
-    torus = replace(torus, modes=torus.modes[kept], coefficients=torus.floats[None, :, kept])
+    head = candidate.head(strip, 1e-9, 10**6, derivatives=False)
+    torus = replace(torus, modes=head.modes, coefficients=head.terms)
     grid = Grid(tuple(fast_size(3 * reach + 16) for reach in abs(torus.modes).max(axis=0)))
     if prod(grid.shape) > MOST_POINTS:
         raise Unproved("the spectrum of DK is too wide")

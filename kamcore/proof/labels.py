@@ -24,10 +24,11 @@ def check_inclination(candidate: Candidate, distance: float) -> None:
 
     The point theta = 0 decides, since no orbit crosses |cos I| = 1.
     """
-    model, c = candidate.torus.model, candidate.floats
+    model = candidate.torus.model
     if not isinstance(model, InclinedPair):
         return
-    spread = inflated((candidate.errors + c.shape[1] * SLACK * abs(c)).sum(axis=1) + distance)
+    _, (c,), (tails,), _ = candidate.real_head
+    spread = inflated(tails + c.shape[1] * SLACK * abs(c).sum(axis=1) + distance)
     state = Balls(np.append(0 * spread, c.sum(axis=1))[:, None], np.tile(spread, 2)[:, None])
     versine = evaluate(trace(lambda z: model.versine(*np.split(z, 2)), 2 * len(c)), state)
     if not (versine.centre.real > versine.radius) & (versine.magnitude < 2):
@@ -62,9 +63,10 @@ def turning_anomalies(candidate: Candidate, distance: float) -> list[bool] | Non
 
 def _dominant(candidate: Candidate, pair: int, distance: float) -> list[int] | None:
     """The mode of p + i q, in the model's own angles, that outweighs all the others together."""
-    sizes, torus = abs(candidate.floats[pair]), candidate.torus
+    modes, terms, tails, _ = candidate.real_head
+    sizes, frame = abs(terms[0, pair]), candidate.torus.frame
     largest = sizes.argmax()
-    others = np.delete(sizes, largest).sum() + candidate.errors[pair].sum() + 2 * distance
+    others = np.delete(sizes, largest).sum() + tails[0, pair] + 2 * distance
     if not sizes[largest] > inflated(others):
         return None
-    return (integer_inverse(torus.frame).astype(object) @ torus.modes[largest].tolist()).tolist()
+    return (integer_inverse(frame).astype(object) @ modes[largest].tolist()).tolist()

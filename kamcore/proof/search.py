@@ -273,8 +273,8 @@ def _thinned(torus: Torus) -> Torus:
 
 
 def _aim(strip: Strip, margin: float) -> float:
-    """The aliasing to allow: two digits under the threshold, and at most half of a wide margin."""
-    return strip.error * 10 ** float(np.clip(margin - 2, -0.5, max(3, margin / 2)))
+    """The aliasing to allow: two digits under the threshold, or a third of a wide margin."""
+    return strip.error * 10 ** float(np.clip(margin - 2, -0.5, max(3, margin / 3)))
 
 
 def _memory(modes: int, grid: tuple[int, ...], limbs: int, slabwise: bool) -> int:

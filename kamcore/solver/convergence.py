@@ -30,7 +30,6 @@ from kamcore.torus.torus import Torus, integer_inverse
 log = logging.getLogger(__name__)
 
 BASE_MEMORY = 400_000_000  # bytes of the interpreter and its libraries
-FRAME_MODES = 10  # points of the frame that are kept, for each mode of the float64 torus
 REFRAMING = 1e-6  # of the fastest frequency: the error at which a spectrum shows its shape
 SAVING = 0.7  # the share of the points for which a new frame is worth the risk of one more step
 CLOSE = 10  # a steered torus's distance from the state, over its relative error
@@ -200,7 +199,7 @@ def step_memory(torus: Torus, limbs: int | None) -> int:
         return BASE_MEMORY + (4 * (2 * d * d + d * (d + 1) // 2) + 48 * d) * points
     modes = expected_modes(torus.grid)
     one_torus, error = torus_memory(modes, d, limbs), 8 * d * points
-    frame = 10 * d * d * min(points, FRAME_MODES * len(torus.significant.modes))
+    frame = 10 * d * d * int(points * min(1, (2 / limbs) ** (d - 1)))  # the float64 torus's lines
     working = max(error + residual_memory(modes, torus.grid, limbs), 2 * one_torus)
     return BASE_MEMORY + frame + one_torus + working
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kamcore import parallel
+from kamcore.arithmetic.compiling import compiled
 from kamcore.arithmetic.limbs import LIMB_BITS, round_to_limbs
 from kamcore.torus import spectrum
 from kamcore.torus.graded import PIECE, graded
@@ -22,7 +23,7 @@ class Terms(NamedTuple):
         """Of a series (d, *grid)."""
         rows = series.reshape(len(series), -1)
         places = np.flatnonzero(np.any([abs(row) > floor for row in rows], axis=0))
-        return cls(places, rows[:, places])
+        return cls(places, rows.take(places, axis=1))
 
 
 def corrected(torus: Torus, terms: Terms, floor: float, limbs: int | None) -> Torus:
@@ -30,18 +31,19 @@ def corrected(torus: Torus, terms: Terms, floor: float, limbs: int | None) -> To
     float64. The modes are in the order of their grades, and then of their places."""
     exponent = int(np.frexp(parallel.largest(torus.coefficients[0]))[1])
     places, old, new = _matched(torus, terms, floor)
+    coefficients = np.ascontiguousarray(torus.coefficients)
 
-    def summands(rows: np.ndarray, piece: slice) -> np.ndarray:
-        change = terms.values.take(new[piece], axis=1) if len(terms.places) else 0 * rows[0, :, :1]
-        change = change * ((new[piece] >= 0) & (abs(change) > floor))
-        return np.concatenate([rows.take(old[piece], axis=2) * (old[piece] >= 0), change[None]])
+    def summands(piece: slice) -> np.ndarray:
+        parts = np.zeros((len(torus.coefficients) + 1, torus.dimension, len(old[piece])))
+        _gather(coefficients, old[piece], terms.values, new[piece], floor, parts)
+        return parts
 
     def grades(piece: slice) -> np.ndarray:
-        sizes = abs(summands(torus.floats[None], piece)).sum(axis=0).max(axis=0)
+        sizes = abs(summands(piece).sum(axis=0)).max(axis=0)
         return ((exponent - 2 - np.frexp(sizes + 1e-300)[1]) // LIMB_BITS).clip(0).astype(np.int8)
 
     def sums(piece: slice) -> np.ndarray:
-        parts = summands(torus.coefficients, piece)
+        parts = summands(piece)
         return round_to_limbs(parts, limbs, exponent) if limbs else parts.sum(axis=0)[None]
 
     pieces = parallel.pieces(len(places), PIECE)
@@ -75,6 +77,25 @@ def _matched(torus: Torus, terms: Terms, floor: float) -> tuple[np.ndarray, ...]
     numbers[0, ranks[own]] = np.arange(len(own), dtype=np.int32)
     numbers[1, ranks[terms.places[new]]] = new
     return places, *numbers
+
+
+@compiled
+def _gather(
+    limbs: np.ndarray,
+    old: np.ndarray,
+    values: np.ndarray,
+    new: np.ndarray,
+    floor: float,
+    parts: np.ndarray,
+) -> None:
+    for j in range(len(values)):
+        for level in range(len(limbs)):
+            for i, mode in enumerate(old):
+                if mode >= 0:
+                    parts[level, j, i] = limbs[level, j, mode]
+        for i, term in enumerate(new):
+            if term >= 0 and abs(values[j, term]) > floor:
+                parts[-1, j, i] = values[j, term]
 
 
 def _modes(places: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:

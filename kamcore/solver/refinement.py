@@ -68,8 +68,7 @@ def refine(
             torus.significant.in_frame(iterate.torus.frame), frequency=frequency
         )
     try:
-        while not iterate.done:
-            iterate = newton.step(iterate)
+        while not (iterate := newton.step(iterate)).done:
             points.save_iterate(iterate)
     except NoTorus as failure:
         if failure.kind == "memory":

@@ -6,6 +6,7 @@ correction. Between the passes, the operator R works on one line of modes after 
 
 import numpy as np
 
+from kamcore import memory
 from kamcore.models.structure import EVEN, ODD
 from kamcore.solver import pointwise
 from kamcore.solver.balancing import balancing_scales
@@ -77,7 +78,9 @@ class SlabLinearization:
         change = slabs.pointwise(
             displace, [along, across, self.tangent], error.parities[::-1], floor / 10, 2
         )
-        return Correction(_terms(change, floor), np.empty(0), np.zeros(d), np.sqrt(squares[FACES:]))
+        terms = _terms(change, floor)
+        memory.release()
+        return Correction(terms, np.empty(0), np.zeros(d), np.sqrt(squares[FACES:]))
 
     def _solve(self, functions: Slabs, admission: Admission, sizes: np.ndarray) -> np.ndarray:
         """As `Cohomology.solve`. Returns the squares of the error that is left, by label."""
@@ -126,9 +129,12 @@ def _terms(change: Slabs, floor: float) -> Terms:
         for indices, values in slabs.signed(modes, even, odd):
             kept = abs(values).max(axis=0) > floor
             places = np.ravel_multi_index(tuple(slabs.listed(indices, kept).T), change.grid, "wrap")
-            found.append(Terms(places, values[:, kept]))
+            found.append(
+                Terms(places, values.reshape(len(values), -1).compress(kept.ravel(), axis=1))
+            )
         return found
 
     parts = [terms for found in change.each_series(select) for terms in found]
     change.slabs.clear()
+    memory.release()
     return Terms(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))

@@ -67,11 +67,11 @@ def reduced_frame(modes: np.ndarray) -> np.ndarray:
 
 def profiles(torus: Torus) -> list[np.ndarray]:
     """Along each axis, about the invariance error of dropping the modes of each absolute index."""
-    floats, omega, lengths = torus.floats, torus.omega.floats, torus.extent + 1
+    omega, lengths = torus.omega.floats, torus.extent + 1
 
     def sums(piece: slice) -> list[np.ndarray]:
-        modes = torus.modes[piece]
-        size = abs(floats[:, piece]).max(axis=0) * (abs(modes @ omega) + torus.speed)
+        modes, floats = torus.modes[piece], torus.coefficients[::-1, :, piece].sum(axis=0)
+        size = abs(floats).max(axis=0) * (abs(modes @ omega) + torus.speed)
         return [
             np.bincount(abs(m), size, length) for m, length in zip(modes.T, lengths, strict=True)
         ]

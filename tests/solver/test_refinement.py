@@ -138,7 +138,7 @@ def test_a_level_interrupted_at_every_step_ends_with_the_same_bits(
             break
         except KeyboardInterrupt:
             continue
-    assert len(saves) == len(record.steps) > 2
+    assert len(saves) == len(record.steps) - 1 > 1
     assert store.fingerprint(torus) == store.fingerprint(refined_rotors)
 
     monkeypatch.undo()
