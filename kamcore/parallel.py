@@ -4,6 +4,7 @@ Work is cut into pieces that do not depend on the number of threads, so results 
 """
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -19,6 +20,7 @@ Result = TypeVar("Result")
 
 _pool = ThreadPoolExecutor(1)
 _helpers = 0  # the threads that work beside the caller's
+_local = threading.local()
 
 
 def set_threads(count: int) -> None:
@@ -53,12 +55,16 @@ def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Resu
     """Return `function` of each item, in order.
 
     The threads take items from one queue. A future for each item would cost more in waiting for
-    the GIL than many items take.
+    the GIL than many items take. A call from one of the items has only its own thread: work that
+    waited for a busy one would keep its arrays alive.
     """
     queue = deque(enumerate(items))
+    if len(queue) < 2 or getattr(_local, "is_working", False):
+        return [function(item) for _, item in queue]
     results: list[Any] = [None] * len(queue)
 
     def work() -> None:
+        _local.is_working = True
         try:
             while True:
                 try:
@@ -67,6 +73,7 @@ def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Resu
                     return
                 results[i] = function(item)
         finally:
+            _local.is_working = False
             queue.clear()  # after a failure, the other threads stop too
 
     helpers = [_pool.submit(work) for _ in range(min(_helpers, len(queue) - 1))]
