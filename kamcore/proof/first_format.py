@@ -5,6 +5,7 @@ from math import isclose, isfinite, nextafter
 
 from pydantic import TypeAdapter
 
+from kamcore.arithmetic.limbs import MAX_LIMBS
 from kamcore.errors import InputError
 from kamcore.proof import figueras_haro, labels, theorem
 from kamcore.proof.candidate import Candidate, Unproved, short, upper
@@ -80,10 +81,13 @@ def statement(
 
 def _confirmed(enclosures: Enclosures, recipe: Recipe, stated: Intervals) -> Intervals:
     """Bounds within the stated ones. Those came from other cells, so covers are made ever
-    tighter."""
+    tighter; and from other kernels, so the residual may take one more limb."""
+    finer = recipe.model_copy(update={"limbs": min(recipe.limbs + 1, MAX_LIMBS)})
     for overshoot in OVERSHOOTS:
         enclosures.cover_to(overshoot)
         computed = enclosures.intervals(recipe)
+        if computed["error_rounding"][1] > upper_end(stated, "error_rounding"):
+            computed = enclosures.intervals(finer)
         listed = (name for name in computed if "[" not in name or name.startswith("mean_torsion"))
         try:
             require_within(stated, {name: computed[name] for name in listed})

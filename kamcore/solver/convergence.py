@@ -17,7 +17,7 @@ from kamcore.solver.balancing import frame_reach
 from kamcore.solver.decisions import Progress, Step, negligible
 from kamcore.solver.merging import corrected
 from kamcore.solver.newton import INVARIANT, Linearization, Translation, float_residual
-from kamcore.solver.residual import SAMPLED, residual_memory, residual_slabs
+from kamcore.solver.residual import SAMPLED, residual_memory, residual_slabs, residual_values
 from kamcore.solver.slab_step import CAUTION, SlabLinearization
 from kamcore.solver.steering import aim, located
 from kamcore.torus import spectrum
@@ -53,8 +53,8 @@ class Newton:
     """The iteration towards an error of `target`, in float64 or with a residual in `limbs` limbs.
 
     A `steered` torus is taken through the state of its place, and its frequency gives way. It may
-    start from a rough guess. An `anchor` is the solution, to float64 and in the iterates' frame:
-    its linearization serves for every step.
+    start from a rough guess. Any other takes its steps in limbs slab by slab. For those, an `anchor`
+    is the solution, to float64 and in the iterates' frame: its linearization serves every time.
     """
 
     target: float
@@ -76,11 +76,14 @@ class Newton:
         torus, history = iterate.torus, iterate.history
         self._require_memory(torus)
         error: np.ndarray | Slabs
-        if self.limbs:
+        if self.limbs and not self.steered:
             floor = negligible(torus, self.target) / CAUTION
             error, largest, sample = residual_slabs(torus, self.limbs, floor)
         else:
-            error = float_residual(torus, iterate.translation)
+            if self.limbs:
+                error = residual_values(torus, self.limbs)
+            else:
+                error = float_residual(torus, iterate.translation)
             largest, sample = parallel.largest(error), error[..., :: error.shape[-1] // SAMPLED + 1]
         torus = replace(torus, error=largest)
         if not np.isfinite(torus.error):
@@ -150,10 +153,10 @@ class Newton:
         """Widened for the target, or half as much if only that fits: a forecast is on the safe
         side."""
         wanted = self._widened(torus, target, lost)
-        if step_memory(wanted, self.limbs) > self.memory and wanted.frame is torus.frame:
+        if self._memory(wanted) > self.memory and wanted.frame is torus.frame:
             reaches = (spectrum.reach(torus.grid) + spectrum.reach(wanted.grid) + 1) // 2
             halfway = spectrum.on_grid(torus, spectrum.grid_for(reaches))
-            return halfway if step_memory(halfway, self.limbs) <= self.memory else wanted
+            return halfway if self._memory(halfway) <= self.memory else wanted
         return wanted
 
     def _widened(self, torus: Torus, target: float, lost: np.ndarray) -> Torus:
@@ -176,8 +179,15 @@ class Newton:
         self._frozen = linearization if self.anchor else None
         return linearization
 
+    def _memory(self, torus: Torus) -> int:
+        if self.limbs and self.steered:
+            return step_memory(torus, None) + residual_memory(
+                len(torus.modes), torus.grid, self.limbs
+            )
+        return step_memory(torus, self.limbs)
+
     def _require_memory(self, torus: Torus) -> None:
-        needed = step_memory(torus, self.limbs)
+        needed = self._memory(torus)
         if needed > self.memory:
             raise NoTorus(
                 f"The spectrum is too wide for the memory: an error of {self.target:.0e} needs the "

@@ -28,6 +28,7 @@ from kamcore.solver.synthesis import Synthesis, synthesis_memory
 from kamcore.tapes.in_limbs import run
 from kamcore.tapes.lowering import lower
 from kamcore.tapes.tape import Tape, trace
+from kamcore.torus.grid import Grid
 from kamcore.torus.slabs import Slabs, analysed
 from kamcore.torus.torus import Torus
 
@@ -54,6 +55,15 @@ def residual_slabs(torus: Torus, limbs: int, floor: float = 0) -> Measured:
         for t, slab in enumerate(slabs.reshape(len(slabs), 2 * d, -1), first):
             samples.append(slab[:, -t * slab.shape[1] % stride :: stride].copy())
     return Measured(error, float(np.max(peaks)), np.hstack(samples))
+
+
+def residual_values(torus: Torus, limbs: int) -> np.ndarray:
+    """The even and the odd part of the error on the torus's half grid, shape (2, d, points)."""
+    d, result = torus.dimension, np.empty((2 * torus.dimension, *Grid(torus.grid).half_shape))
+    for first, values in Residual(torus, torus.grid, limbs).bundles():
+        part = result[..., first : first + values.shape[1]]
+        part[...] = np.moveaxis(values, 1, -1).reshape(part.shape)
+    return result.reshape(2, d, -1)
 
 
 def measured_residual(torus: Torus, spare_bits: int) -> Slabs:

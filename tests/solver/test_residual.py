@@ -11,7 +11,7 @@ from kamcore import parallel
 from kamcore.arithmetic.limbs import LimbOverflow
 from kamcore.models import Planets
 from kamcore.solver import synthesis
-from kamcore.solver.residual import Residual, residual_memory, residual_slabs
+from kamcore.solver.residual import Residual, residual_memory, residual_slabs, residual_values
 from kamcore.tapes.in_floats import evaluate
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.grid import Grid
@@ -36,9 +36,7 @@ def planets(masses, reach, unit=1.0):
 
 
 def residual(torus, grid, limbs):
-    """The values (even or odd, d, points) on the half grid."""
-    bundles = [values for _, values in Residual(torus, grid, limbs).bundles()]
-    return np.moveaxis(np.concatenate(bundles, axis=1), 1, -1).reshape(2, len(grid), -1)
+    return residual_values(replace(torus, grid=grid), limbs)
 
 
 def in_floats(torus, shape):
