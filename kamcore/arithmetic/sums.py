@@ -2,6 +2,7 @@
 is known to be zero or that would not show. A program has a few dozen shapes, so they are compiled
 when they are met, in a fraction of a second."""
 
+import itertools
 import threading
 from collections.abc import Iterable
 from functools import cache
@@ -19,6 +20,7 @@ _WHOLE = ir.IntType(64)
 _POINTERS = [kind.as_pointer() for kind in (_WHOLE, ir.DoubleType(), VECTOR, VECTOR)]
 _LOOP = ir.FunctionType(ir.VoidType(), [*_POINTERS, _WHOLE])
 _lock = threading.Lock()
+_numbers = itertools.count()  # no name comes twice, even after an interruption
 _addresses: dict[tuple["Shape", int], int] = {}
 
 
@@ -40,7 +42,7 @@ def loops(shapes: list[Shape], block: int) -> list[int]:
     with _lock:
         if new := [shape for shape in dict.fromkeys(shapes) if (shape, block) not in _addresses]:
             module = ir.Module()
-            names = [f"sum_{len(_addresses) + i}" for i in range(len(new))]
+            names = [f"sum_{next(_numbers)}" for _ in new]
             for name, shape in zip(names, new, strict=True):
                 _define(ir.Function(module, _LOOP, name), shape, block)
             engine, context = _engine()

@@ -53,8 +53,8 @@ class Newton:
     """The iteration towards an error of `target`, in float64 or with a residual in `limbs` limbs.
 
     A `steered` torus is taken through the state of its place, and its frequency gives way. It may
-    start from a rough guess. Any other takes its steps in limbs slab by slab. For those, an `anchor`
-    is the solution, to float64 and in the iterates' frame: its linearization serves every time.
+    start from a rough guess. Any other takes its steps in limbs slab by slab. Its `anchor` is the
+    solution, to float64 and in the iterates' frame, whose linearization then serves every time.
     """
 
     target: float

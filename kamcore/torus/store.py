@@ -87,8 +87,8 @@ def load_with_provenance(path: str | os.PathLike[str]) -> tuple[Torus, dict[str,
                 f"up to {FORMAT_VERSION}. Upgrade kamcore."
             )
         modes, stored = np.asarray(group["modes"]), group["coefficients"]
-        if not isinstance(stored, zarr.Array):
-            raise ValueError("it has no coefficients")
+        if not isinstance(stored, zarr.Array) or stored.dtype.str[1:] != "f8":
+            raise ValueError("its coefficients are not 64-bit floats")
         coefficients = graded(stored.shape, lambda part: np.array(stored[..., part], float), CHUNK)
         if attributes.pop("checksum") != _digest(attributes, modes, coefficients):
             raise ValueError("its contents do not match its checksum")
