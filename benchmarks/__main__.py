@@ -28,7 +28,7 @@ TARGETS = {
     "thread_speedup": ("Refinement step: times faster on two threads", "at least", 1.8),
     "time_growth": ("Ten times the points: times the time", "at most", 13),
     "memory_growth": ("Ten times the points: times the memory", "at most", 10),
-    "paper_peak_gb": ("Peak memory of a job of `paper`, in GB", "at most", 8),
+    "paper_peak_gb": ("Peak memory of a job of `paper`, in GB", "at most", 2.5),
 }
 
 
