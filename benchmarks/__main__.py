@@ -18,7 +18,7 @@ from kamcore.stages.parameters import extract_parameters
 from kamcore.torus import spectrum
 from kamcore.torus.torus import Torus
 
-SMALL, LARGE = (50, 96, 160), (100, 240, 320)  # ten times the points
+SMALL, LARGE = (96, 50, 160), (240, 100, 320)  # ten times the points
 RESULTS = Path("results")
 
 TARGETS = {

@@ -17,6 +17,7 @@ from kamcore import parallel
 from kamcore.arithmetic.limbs import round_to_limbs
 from kamcore.running.costs import peak_bytes
 from kamcore.solver.convergence import Iterate, Newton
+from kamcore.solver.decisions import Progress
 from kamcore.solver.residual import residual_slabs
 from kamcore.torus import spectrum
 from kamcore.torus.torus import Torus
@@ -39,12 +40,12 @@ def compilation(torus: Torus) -> dict[str, float]:
 
 
 def _filled(torus: Torus, grid: tuple[int, ...]) -> Torus:
-    """The torus with negligible coefficients on an ellipsoid, as many as a refined torus has."""
+    """The torus with faint coefficients on an ellipsoid, which fall off like a refined one's."""
     torus = spectrum.on_grid(torus, grid)
     indices = np.ix_(*((np.arange(n) + n // 2) % n - n // 2 for n in grid))
     radius = (SUPPORT / (4 * np.pi / 3)) ** (1 / 3)
-    held = sum((m / n) ** 2 for m, n in zip(indices, grid, strict=True)) < radius**2
-    series = np.zeros((3, *grid)) + 1e-60 * held
+    depth = np.sqrt(sum((m / n) ** 2 for m, n in zip(indices, grid, strict=True))) / radius
+    series = np.zeros((3, *grid)) + np.minimum(1e-20, 1e-60**depth) * (depth < 1)
     series[:, *torus.modes.T] += torus.floats
     places, half = np.nonzero(series.any(axis=0)), np.array(grid) // 2
     modes = (np.transpose(places) + half) % grid - half
@@ -57,7 +58,8 @@ def _steps(torus: Torus, threads: tuple[int, ...]) -> list[dict[str, Any]]:
     def advance(count: int) -> tuple[float, float]:
         parallel.set_threads(count)
         wall, cpu = time.perf_counter(), time.process_time()
-        done = Newton(1e-54, LIMBS, memory=np.inf).step(Iterate(replace(torus)))  # nothing cached
+        with patch.object(Progress, "wider_target", return_value=None):  # stay on this grid
+            done = Newton(1e-54, LIMBS, np.inf).step(Iterate(replace(torus)))  # nothing cached
         assert done.history[-1].action == "correct"
         return time.perf_counter() - wall, time.process_time() - cpu
 
