@@ -22,7 +22,7 @@ from kamcore.tapes.in_floats import evaluate
 from kamcore.tapes.tape import Tape, trace
 from kamcore.torus import delaunay, geometry
 from kamcore.torus.sampling import Sample
-from kamcore.torus.slabs import Modes, Slabs, is_mirrored, signed
+from kamcore.torus.slabs import Slabs, is_mirrored, signed
 from kamcore.torus.torus import Torus, integer_inverse
 
 log = logging.getLogger(__name__)
@@ -136,14 +136,7 @@ def _in_delaunay_variables(torus: Torus, error: Slabs, torsion: np.ndarray) -> S
 
 def _weighted_sums(error: Slabs) -> np.ndarray:
     """sum_m |f_m| exp(rho |m|_1) for the even and then the odd parts f, shape (ladder, 2d)."""
-    orders = np.arange(sum(error.grid) // 2 + 1)
-
-    def shells(modes: Modes, series: np.ndarray) -> list[np.ndarray]:
-        order, sizes = np.ravel(sum(map(abs, modes))), abs(series) * (1 + is_mirrored(modes))
-        return [np.bincount(order, size.ravel(), len(orders)) for size in sizes]
-
-    weights = np.exp(np.outer(LADDER, orders).clip(max=600))  # capped only far above 1
-    return weights @ np.sum(error.each_series(shells), axis=0).T
+    return error.weighted_sums(LADDER, lambda m, series: [(m, series * (1 + is_mirrored(m)))])
 
 
 def _significant(torus: Torus, rho: float) -> Torus:

@@ -21,7 +21,7 @@ from kamcore.tapes.in_floats import evaluate
 from kamcore.tapes.tape import Tape, trace
 from kamcore.torus import geometry
 from kamcore.torus.sampling import Sample
-from kamcore.torus.slabs import Modes, signed
+from kamcore.torus.slabs import signed
 from kamcore.torus.torus import Torus, integer_inverse
 
 LADDER = (1e-4, 2e-4, 5e-4, 0.001, 0.002, 0.005, 0.01, 0.02, 0.03, 0.05, 0.08, 0.12, 0.2, 0.3, 0.5)
@@ -189,17 +189,8 @@ def _presumed_errors(torus: Torus, widths: tuple[float, ...]) -> np.ndarray:
 
 def _errors(torus: Torus, widths: tuple[float, ...]) -> np.ndarray:
     """The weighted sum of the residual of each pair, with shape (widths, d)."""
-    orders = np.arange(sum(torus.grid) // 2 + 1)
-
-    def shells(modes: Modes, series: np.ndarray) -> np.ndarray:
-        total = np.zeros((torus.dimension, len(orders)))
-        for indices, rows in signed(modes, *np.split(series, 2)):
-            order = np.ravel(sum(map(abs, indices)))
-            total += [np.bincount(order, abs(row).ravel(), len(orders)) for row in rows]
-        return total
-
-    sums = np.sum(measured_residual(torus, 30).each_series(shells), axis=0)
-    return np.exp(np.outer(widths, orders).clip(max=600)) @ sums.T + 1e-120
+    error = measured_residual(torus, 30)
+    return error.weighted_sums(widths, lambda m, series: signed(m, *np.split(series, 2))) + 1e-120
 
 
 @lru_cache(maxsize=2)

@@ -130,6 +130,23 @@ class Slabs:
         lines = self._align()
         return (self._series(lines, piece) for piece in self._pieces(lines))
 
+    def weighted_sums(
+        self,
+        widths: Sequence[float],
+        parts: Callable[[Modes, np.ndarray], list[tuple[Modes, np.ndarray]]],
+    ) -> np.ndarray:
+        """sum_m |c_m| exp(width |m|_1), with shape (widths, rows), for the modes and rows c that
+        `parts` makes of the coefficients of some lines."""
+        orders = np.arange(sum(self.grid) // 2 + 1)
+
+        def shells(modes: Modes, rows: np.ndarray) -> np.ndarray:
+            order = np.ravel(sum(map(abs, modes)))
+            return np.array([np.bincount(order, abs(row).ravel(), len(orders)) for row in rows])
+
+        sums = self.each_series(lambda *lines: sum(shells(*part) for part in parts(*lines)))
+        weights = np.exp(np.outer(widths, orders).clip(max=600))  # capped only far above 1
+        return weights @ np.sum(sums, axis=0).T
+
     def on_grid(self, grid: tuple[int, ...]) -> Slabs:
         """On a grid that is at least as fine."""
 
@@ -190,12 +207,12 @@ def listed(modes: Modes, kept: np.ndarray) -> np.ndarray:
     return np.column_stack([np.broadcast_to(indices, kept.shape)[kept] for indices in modes])
 
 
-def analysed(values: np.ndarray, floors: np.ndarray | float) -> list[Slab]:
-    """From values (functions, slabs, *face). A line is left out where it is under every floor."""
+def analysed(values: np.ndarray, floor: float) -> list[Slab]:
+    """From values (functions, slabs, *face). A line is left out where all are under the floor."""
     count, slabs, *shape = values.shape
     spectra = np.empty((count, slabs, prod(_half(shape))), complex)
     is_large = np.zeros(spectra.shape[1:], bool)
-    for function, terms, floor in zip(values, spectra, np.broadcast_to(floors, count), strict=True):
+    for function, terms in zip(values, spectra, strict=True):
         np.multiply(transform(function, "r2c").reshape(slabs, -1), 1 / prod(shape), out=terms)
         sizes = abs(terms)
         is_large |= sizes > np.maximum(floor, NOISE * sizes.max(axis=1, keepdims=True))
@@ -206,7 +223,7 @@ def pointwise(
     function: Callable[[list[np.ndarray], slice], np.ndarray],
     sources: list[Slabs],
     parities: Sequence[int],
-    floors: np.ndarray | float = 0,
+    floor: float = 0,
     spent: int = 0,
 ) -> Slabs:
     """The function of the sources' values and of the slabs that those are on. The first `spent`
@@ -217,7 +234,7 @@ def pointwise(
         values = function([row for source in sources for row in source.values(piece)], piece)
         for source in sources[:spent]:
             source.slabs[piece] = [Slab(np.empty(0), np.empty(0))] * (piece.stop - piece.start)
-        return analysed(values.reshape(len(values), -1, *face(grid)), floors)
+        return analysed(values.reshape(len(values), -1, *face(grid)), floor)
 
     pieces = parallel.pieces(grid[-1] // 2 + 1, max(1, PIECE // prod(face(grid))))
     return Slabs(grid, parities, [slab for part in parallel.each(visit, pieces) for slab in part])

@@ -55,5 +55,5 @@ def test_the_series_comes_back(grid):
 def test_lines_under_the_floor_take_no_memory():
     grid, modes = (16, 16, 8), np.array([[1, 2, 3], [5, 4, 1]])
     functions = Slabs.of(grid, [EVEN], modes, np.array([[1, 1e-9]]))
-    kept = slabs.pointwise(lambda f, _: np.array(f), [functions], [EVEN], floors=1e-6)
+    kept = slabs.pointwise(lambda f, _: np.array(f), [functions], [EVEN], floor=1e-6)
     assert [len(slab.lines) for slab in kept.slabs] == [1] * 5
