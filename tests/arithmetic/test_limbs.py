@@ -21,6 +21,7 @@ from kamcore.arithmetic.limbs import (
     to_floats,
 )
 from kamcore.arithmetic.simd import LANES, empty, kernel, load, store
+from kamcore.arithmetic.sums import Shape, call, loops
 
 
 @kernel
@@ -31,6 +32,23 @@ def operate(z, x):
     store(z, 2, finish(accumulate(accumulate(begin(a), a, b), c, d)))
     store(z, 3, finish(accumulate(begin(a) + b, a, -(2.0**-17))))
     store(z, 4, carry(a + b - c))
+
+
+@kernel
+def run_sum(registers, code, multiples, peaks):
+    call(code, multiples, peaks, 0, registers, 1)
+
+
+def sum_of(operands, terms):
+    """By the loop of machine code. A term is a multiple and the numbers of its factors."""
+    count = len(operands[0])
+    registers = empty((len(operands) + 1, 1), count)
+    registers["limbs"][:-1, 0] = np.array(operands)[..., None]
+    shape = Shape.of(count, range(count), [(n, [range(count)] * len(x)) for n, *x in terms])
+    code = [0, *loops([shape], 1), len(operands), *(i for _, *x in terms for i in x)]
+    multiples = np.array([[n for n, *_ in terms]], float)
+    run_sum(registers, np.array([code]), multiples, np.zeros((1, LANES)))
+    return registers["limbs"][-1, 0, :, -1]
 
 
 def exact(doubles):
@@ -60,11 +78,14 @@ def test_operations_agree_with_mpmath_up_to_the_edge_of_the_range(count, sizes, 
     x, z = empty((4,), count), empty((5,), count)
     x["limbs"] = np.array(operands)[..., None]
     operate(z, x)
+    sums = [sum_of(operands, terms) for terms in ([(1, 0, 1), (-8, 2)], [(1, 0), (16, 1)])]
     with mpmath.workprec(2 * LIMB_BITS * count + 50):
         a, b, c, d = map(mpmath.fsum, operands)
         expected = a * b, a * b + c, a * b + c * d, b - a / 2**17, a + b - c
+        expected += a * b - 8 * c, a + 16 * b
+        allowed = count, count, 2 * count, 0.5, 0, count, 0
         for result, value, ulps in zip(
-            z["limbs"][..., -1], expected, (count, count, 2 * count, 0.5, 0), strict=True
+            [*z["limbs"][..., -1], *sums], expected, allowed, strict=True
         ):
             assert is_carried(result)
             assert abs(mpmath.fsum(result) - value) * 2 ** (LIMB_BITS * count) <= ulps

@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import pytest
+from llvmlite.binding import get_host_cpu_features
 
 # Every kernel and every kind of step, on a planetary torus; prints a hash of the exact result.
 RESIDUAL = """
@@ -51,8 +52,15 @@ def test_the_width_of_a_vector_changes_no_bit(native):
 
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="the targets are x86")
-def test_a_processor_without_fused_multiply_add_gives_the_same_bits(native):
-    assert python(RESIDUAL, NUMBA_CPU_NAME="nehalem", NUMBA_CPU_FEATURES="+sse4.2") == native
+@pytest.mark.parametrize(
+    ("processor", "features"),
+    [("haswell", "+avx,+avx2,+fma"), ("nehalem", "+sse4.2")],
+    ids=["AVX2", "no fused multiply-add"],
+)
+def test_other_processors_give_the_same_bits(native, processor, features):
+    if not all(get_host_cpu_features()[name[1:]] for name in features.split(",")):
+        pytest.skip("this processor cannot run that code")
+    assert python(RESIDUAL, NUMBA_CPU_NAME=processor, NUMBA_CPU_FEATURES=features) == native
 
 
 def test_each_limb_count_is_compiled_once_for_all_processes(tmp_path):

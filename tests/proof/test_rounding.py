@@ -14,8 +14,10 @@ from kamcore.models import Custom, Planets
 from kamcore.proof.rounding import synthesis_error
 from kamcore.proof.spectra import Spectra
 from kamcore.solver import synthesis
+from kamcore.solver.residual import residual_values
 from kamcore.tapes.tape import trace
 from kamcore.torus.frequency import Frequency
+from kamcore.torus.grid import Grid
 from kamcore.torus.torus import Torus
 
 mpf = np.frompyfunc(lambda x: mpmath.mpf(x.numerator) / x.denominator, 1, 1)
@@ -117,6 +119,8 @@ def test_the_bound_contains_the_error_and_is_small(in_mpmath, torus, grid):
             allowed = 2.0 ** (20 - LIMB_BITS * limbs) + 1e-13 * size
             for wrong, bound in zip(exact - series, bounds, strict=True):
                 assert mpmath.norm(wrong.ravel().tolist()) <= float(bound) < allowed
+            values = residual_values(replace(torus, grid=grid), limbs)
+            assert abs(Grid(grid).series(*values) - series).max() < allowed
 
 
 def test_lines_of_fewer_limbs_stay_within_the_bound(monkeypatch):
