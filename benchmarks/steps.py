@@ -20,6 +20,7 @@ from kamcore.solver.convergence import Iterate, Newton
 from kamcore.solver.decisions import Progress
 from kamcore.solver.residual import residual_slabs
 from kamcore.torus import spectrum
+from kamcore.torus.grid import Grid
 from kamcore.torus.torus import Torus
 
 TINY = (12, 16, 24)
@@ -42,13 +43,13 @@ def compilation(torus: Torus) -> dict[str, float]:
 def _filled(torus: Torus, grid: tuple[int, ...]) -> Torus:
     """The torus with faint coefficients on an ellipsoid, which fall off like a refined one's."""
     torus = spectrum.on_grid(torus, grid)
-    indices = np.ix_(*((np.arange(n) + n // 2) % n - n // 2 for n in grid))
+    indices = Grid(grid).modes
     radius = (SUPPORT / (4 * np.pi / 3)) ** (1 / 3)
     depth = np.sqrt(sum((m / n) ** 2 for m, n in zip(indices, grid, strict=True))) / radius
     series = np.zeros((3, *grid)) + np.minimum(1e-20, 1e-60**depth) * (depth < 1)
     series[:, *torus.modes.T] += torus.floats
-    places, half = np.nonzero(series.any(axis=0)), np.array(grid) // 2
-    modes = (np.transpose(places) + half) % grid - half
+    places = np.nonzero(series.any(axis=0))
+    modes = np.transpose(Grid(grid).modes_at(places))
     return replace(
         torus, modes=modes, coefficients=round_to_limbs(series[None, :, *places], LIMBS, 2)
     )

@@ -11,6 +11,7 @@ from kamcore.arithmetic.compiling import compiled
 from kamcore.arithmetic.limbs import LIMB_BITS, round_to_limbs
 from kamcore.torus import spectrum
 from kamcore.torus.graded import PIECE, graded
+from kamcore.torus.grid import Grid
 from kamcore.torus.torus import Torus
 
 
@@ -99,5 +100,4 @@ def _gather(
 
 
 def _modes(places: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
-    half = np.array(grid) // 2
-    return (np.transpose(np.unravel_index(places, grid)) + half) % grid - half
+    return np.transpose(Grid(grid).modes_at(np.unravel_index(places, grid)))

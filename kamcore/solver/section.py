@@ -16,7 +16,7 @@ from kamcore.models import Model
 from kamcore.solver.basis import choose_basis, strongest_lines
 from kamcore.solver.fit import Series, fit_series, window, wrapped
 from kamcore.tapes.in_floats import evaluate
-from kamcore.torus.grid import fast_size
+from kamcore.torus.grid import Grid, fast_size
 from kamcore.torus.spectrum import reduced_frame
 from kamcore.torus.torus import integer_inverse
 
@@ -123,8 +123,7 @@ def carried(model: Model, section: Section) -> Embedding:
 
     parallel.each(carry, parallel.pieces(start.shape[1], PIECE))
     # On the way the section's angles have turned too, which shifts each mode's phase.
-    half = np.array(shape) // 2
-    modes = ((indices.T + half) % shape - half) @ integer_inverse(frame).T
+    modes = np.transpose(Grid(shape).modes_at(indices)) @ integer_inverse(frame).T
     rates = modes @ section.omega[1:]
     for row in values:
         row[:] = scipy.fft.fftn(row.reshape(-1, *shape), axes=axes, norm="forward").reshape(

@@ -6,7 +6,7 @@ so their values are flat arrays over the points whose last index is at most half
 """
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import count, product
@@ -42,6 +42,10 @@ class Grid:
     def modes(self) -> tuple[np.ndarray, ...]:
         """The index along each axis of a series, shaped to broadcast."""
         return np.ix_(*((np.arange(n) + n // 2) % n - n // 2 for n in self.shape))
+
+    def modes_at(self, places: Iterable[np.ndarray]) -> list[np.ndarray]:
+        """The indices at some places of a series, both as one array for each axis."""
+        return [axis.ravel()[place] for axis, place in zip(self.modes, places, strict=True)]
 
     def linear(self, vector: np.ndarray) -> np.ndarray:
         """The values of vector . theta."""

@@ -17,7 +17,7 @@ import numpy as np
 
 from kamcore import parallel
 from kamcore.models.structure import EVEN
-from kamcore.torus.grid import NOISE, transform
+from kamcore.torus.grid import NOISE, Grid, transform
 
 PIECE = 1 << 15  # points or modes per task of a thread
 
@@ -166,7 +166,7 @@ class Slabs:
         places = *across[: len(self.grid) - 1], np.arange(self.grid[-1])[None]
         terms = np.stack([slab.terms[:, piece] for slab in self.slabs], axis=-1)
         return (
-            [(m + n // 2) % n - n // 2 for m, n in zip(places, self.grid, strict=True)],
+            Grid(self.grid).modes_at(places),
             np.array([_to_series(*pair) for pair in zip(terms, self.parities, strict=True)]),
         )
 
