@@ -18,7 +18,7 @@ from kamcore.arithmetic.limbs import round_to_limbs
 from kamcore.running.costs import peak_bytes
 from kamcore.solver.convergence import Iterate, Newton
 from kamcore.solver.decisions import Progress
-from kamcore.solver.residual import residual_slabs
+from kamcore.solver.measuring import residual_slabs
 from kamcore.torus import spectrum
 from kamcore.torus.grid import Grid
 from kamcore.torus.torus import Torus

@@ -3,6 +3,7 @@
 
 run: [paper] # the experiments to run when no target is named
 # memory: 8GB # the most that one job may use; by default, the machine's
+# job_minutes: 5 # of one core: a longer pass over a grid is cut into jobs
 
 experiments:
   # The Sun, Jupiter and Saturn of Figueras and Haro (2025), section 4.
@@ -42,6 +43,12 @@ experiments:
     system: {source: spk, bodies: [Jupiter, Saturn], epoch: J2000, plane: keep}
     tolerance: "1e-11"
     check: {verdicts: []}
+
+  # The proof of that torus. It takes about an hour, and goes on after an interruption.
+  spatial-proof:
+    extends: spatial
+    tolerance: auto
+    proof: true
 
   # How heavy can Jupiter and Saturn get before the torus is lost?
   mass-sweep:

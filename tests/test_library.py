@@ -142,8 +142,9 @@ def test_the_proof_sees_a_moved_coefficient_a_wrong_mass_and_a_wrong_frequency(s
     heavier = replace(torus.model, mu=torus.model.mu * Fraction("1.001"))
     faster = Frequency.from_floats(torus.frequency.floats * (1 + 1e-5))
     changes = {}, {"coefficients": moved}, {"model": heavier}, {"frequency": faster}
+    strip = [1e-3] * torus.dimension
     true, *false = (
-        np.sum(bound_residual(Candidate(replace(torus, **change)), 1e-3, torus.grid, 3))
+        np.sum(bound_residual(Candidate(replace(torus, **change)), strip, torus.grid, 3))
         for change in changes
     )
     assert true < 1e-8 * torus.speed and min(false) > 1e-7 * torus.speed

@@ -16,8 +16,8 @@ import numpy as np
 from kamcore.models import Planets
 from kamcore.proof.figueras_haro import FieldBounds, Norms
 from kamcore.records import Record
+from kamcore.solver.measuring import measured_residual
 from kamcore.solver.newton import Linearization
-from kamcore.solver.residual import measured_residual
 from kamcore.tapes.in_floats import evaluate
 from kamcore.tapes.tape import Tape, trace
 from kamcore.torus import delaunay, geometry

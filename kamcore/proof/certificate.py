@@ -3,7 +3,7 @@
 import json
 from fractions import Fraction
 from functools import lru_cache
-from math import inf, isclose, nextafter
+from math import inf, isclose, nextafter, prod
 from typing import Any
 
 import numpy as np
@@ -27,8 +27,8 @@ from kamcore.proof.enclosures import (
 from kamcore.proof.ranges import ranges
 from kamcore.proof.recipe import Recipe
 from kamcore.proof.record import FORMAT, FORMAT_VERSION, Json, inequalities, proved
-from kamcore.proof.spectra import spectra_memory
 from kamcore.proof.statement import in_words
+from kamcore.solver.residual import residual_memory
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.store import fingerprint
 from kamcore.torus.torus import Torus
@@ -41,7 +41,7 @@ DESCRIPTIVE = "thresholds", "inequalities"  # whose last digits depend on the ve
 def make_certificate(torus: Torus, recipe: Recipe, known: Enclosures | None = None) -> Json:
     """The certificate of one attempt. Raises Unproved if an input of the theorem has no bound."""
     enclosures = _enclosures(torus, recipe, known)
-    divisors = small_divisors(torus)
+    divisors = small_divisors(torus, recipe.aspect)
     stated = {name: _widened(name, *x) for name, x in enclosures.intervals(recipe).items()}
     verdict = _conclusion(enclosures.candidate, recipe, stated, divisors)
     return _record(torus, recipe, stated, divisors, verdict)
@@ -75,20 +75,21 @@ def verify(
         enclosures = _enclosures(torus, recipe, known)
         if certificate.get("torus") != fingerprint(torus):
             raise Unproved("the certificate is for another torus")
-        candidate, divisors = enclosures.candidate, small_divisors(torus)
+        candidate, divisors = enclosures.candidate, small_divisors(torus, recipe.aspect)
         if version == 1:
             verdict = first_format.conclusion(candidate, recipe, stated, divisors, certificate)
         else:
             verdict = _conclusion(candidate, recipe, stated, divisors)
         _compare(certificate, _record(torus, recipe, stated, divisors, verdict))
-        needed = spectra_memory(len(torus.modes), recipe.grid, recipe.limbs, recipe.slabwise)
+        needed = residual_memory(len(torus.modes), recipe.grid, recipe.limbs)
+        needed += 8 * len(recipe.grid) * prod(recipe.grid) * (version == 1)  # the whole transform
         if needed > memory:
             raise InputError(
                 f"Verifying takes about {needed / 1e9:.1f} GB, and {memory / 1e9:.1f} GB are there."
             )
         if version == 1:
             verdict["statement"] = first_format.statement(
-                enclosures, recipe, stated, divisors, certificate["distance"]
+                candidate, recipe, stated, divisors, certificate["distance"]
             )
         else:
             require_within(stated, enclosures.intervals(recipe))
@@ -99,14 +100,14 @@ def verify(
 
 
 @lru_cache(maxsize=2)
-def _divisors(omega: Frequency) -> SmallDivisors:
-    return SmallDivisors(certify(omega))
+def _divisors(omega: Frequency, aspect: tuple[int, ...]) -> SmallDivisors:
+    return SmallDivisors(certify(omega), aspect)
 
 
-def small_divisors(torus: Torus) -> SmallDivisors:
+def small_divisors(torus: Torus, aspect: tuple[int, ...] = ()) -> SmallDivisors:
     """Of the frequency in the torus's frame, where the theorem is applied."""
     try:
-        return _divisors(torus.omega)
+        return _divisors(torus.omega, aspect)
     except NoTorus as failure:
         raise Unproved(f"the frequency is not Diophantine ({failure})") from failure
 

@@ -10,12 +10,12 @@ import numpy as np
 from kamcore import parallel
 from kamcore.models.structure import EVEN, ODD, parities
 from kamcore.proof.candidate import Candidate, Strip, Unproved
-from kamcore.proof.polynomial import Polynomial
+from kamcore.proof.polynomial import Polynomial, folded
 from kamcore.tapes.in_affine import Forms, evaluate
 from kamcore.tapes.in_balls import Balls
 from kamcore.tapes.tape import Tape
 
-MOST_MODES = 4000  # evaluated one by one; the others only widen the balls
+MOST_MODES = 16_000  # evaluated one by one; the others only widen the balls
 MOST_WORK = 3e10  # operations, after which any finite ball will do; twice that is a failure
 SMALLEST = 1e-5  # radius of a cell
 OVERSHOOT = 30  # the slack of a bound for aliasing, which costs only its logarithm
@@ -39,7 +39,7 @@ class Composition:
         if not all(parities(tape, [ODD] * len(strip) + [EVEN] * len(strip))):
             raise Unproved("a function is neither even nor odd in q")
         self.strip, self._margin = strip, np.broadcast_to(margin, 2 * len(strip))
-        self._head = candidate.head(strip, accuracy, MOST_MODES, derivatives=False)
+        self._head = folded(candidate.head(strip, accuracy, MOST_MODES, derivatives=False))
         self._tape = candidate.with_winding(tape)
 
     def on(self, radii: np.ndarray) -> "Enclosure":

@@ -1,12 +1,14 @@
 """Rigorous bounds for the solution of f' . omega = s: |f|_(rho - delta) <= cR |s|_rho / w.
 
-With w = gamma delta^tau and any M (Ruessmann's estimate, its first terms kept),
+The strip s is |Im theta_j| < s a_j, for whole numbers a_j >= 1 (the aspect), and the order of a
+mode is |k| = sum_j a_j |k_j|. With w = gamma delta^tau and any M
+(Ruessmann's estimate, its first terms kept),
 
-    cR(delta)^2 = 2^d w^2 sum_(0 < |k|_1 <= M) exp(-2 delta |k|_1) / (k . omega)^2
+    cR(delta)^2 = 2^d w^2 sum_(0 < |k| <= M) exp(-2 delta |k|) / (k . omega)^2
                   + 2^(d + 1) zeta(2, 2^tau) Gamma(2 tau + 1, 2 delta (M + 1)).
 
-The sum is taken in shells R / 2 < |k|_1 <= R. In each, the divisors up to a width t are listed.
-Two vectors whose divisors share an interval of length t differ by one with |k|_1 <= 2R and
+The sum is taken in shells R / 2 < |k| <= R. In each, the divisors up to a width t are listed.
+Two vectors whose divisors share an interval of length t differ by one with |k| <= 2R and
 0 <= k . omega <= t. If there are n of those, zero included, each interval holds at most n
 divisors, so those beyond t add at most 2 n zeta(2) / t^2. The cost grows only like log M.
 """
@@ -31,10 +33,11 @@ ORDER_BITS = 6  # orders are rounded down to this many bits, to share their expo
 class SmallDivisors:
     """The constants cR of a certified frequency. Keep one instance: it remembers its sums."""
 
-    def __init__(self, condition: Diophantine) -> None:
+    def __init__(self, condition: Diophantine, aspect: tuple[int, ...] = ()) -> None:
         self.condition = condition
         self.dimension = len(condition.omega.rows)
-        self._lattice = Lattice(condition.omega)
+        self.aspect = aspect or (1,) * self.dimension
+        self._lattice = Lattice(condition.omega, self.aspect)
         self._width = 1000 * Fraction(condition.omega.fastest)
         self._shells: list[dict[int, arb]] = []
         self.sharp = cache(self._sharp)

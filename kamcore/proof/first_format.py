@@ -10,14 +10,9 @@ from kamcore.errors import InputError
 from kamcore.proof import figueras_haro, labels, theorem
 from kamcore.proof.candidate import Candidate, Unproved, short, upper
 from kamcore.proof.divisors import SmallDivisors
-from kamcore.proof.enclosures import (
-    Enclosures,
-    Intervals,
-    require_within,
-    theorem_bounds,
-    upper_end,
-)
+from kamcore.proof.enclosures import Intervals, require_within, theorem_bounds, upper_end
 from kamcore.proof.figueras_haro import Bounds, FieldBounds, Norms, Plan
+from kamcore.proof.first_enclosures import FirstEnclosures
 from kamcore.proof.recipe import Recipe
 from kamcore.proof.record import Json, inequalities, proved
 from kamcore.proof.statement import in_words
@@ -65,7 +60,7 @@ def conclusion(
 
 
 def statement(
-    enclosures: Enclosures,
+    candidate: Candidate,
     recipe: Recipe,
     stated: Intervals,
     divisors: SmallDivisors,
@@ -73,18 +68,18 @@ def statement(
 ) -> str:
     """In words, if the stated bounds are true. Our own theorem, whose final strip is the wider,
     proves it again if it can."""
-    candidate, computed = enclosures.candidate, _confirmed(enclosures, recipe, stated)
+    computed = _confirmed(FirstEnclosures(candidate), recipe, stated)
     words = in_words(candidate.torus, distance, labels.turning_anomalies(candidate, distance), None)
     ours = theorem.run(theorem_bounds(recipe, computed), divisors).distance
     return words if ours is not None and max(map(upper, ours)) <= distance else f"{words}\n{CITED}"
 
 
-def _confirmed(enclosures: Enclosures, recipe: Recipe, stated: Intervals) -> Intervals:
+def _confirmed(enclosures: FirstEnclosures, recipe: Recipe, stated: Intervals) -> Intervals:
     """Bounds within the stated ones. Those came from other cells, so covers are made ever
     tighter; and from other kernels, so the residual may take one more limb."""
     finer = recipe.model_copy(update={"limbs": min(recipe.limbs + 1, MAX_LIMBS)})
     for overshoot in OVERSHOOTS:
-        enclosures.cover_to(overshoot)
+        enclosures.overshoot = overshoot
         computed = enclosures.intervals(recipe)
         if computed["error_rounding"][1] > upper_end(stated, "error_rounding"):
             computed = enclosures.intervals(finer)

@@ -1,7 +1,7 @@
 """Bounds on L = DK Q, B = (L^T L)^-1 and N = J L B on a strip, in the scaled variables of the
 candidate's chart, from products of Fourier series.
 
-Balls would lose too much here, since L^T L is ill-conditioned. The weighted sum
+Balls would lose too much here, as the entries nearly cancel. The weighted sum
 |f| = sum_m |f_m| exp(strip . |m|) bounds the supremum, and |f g| <= |f| |g|.
 """
 
@@ -32,7 +32,7 @@ from kamcore.proof.guess import guess_inverse_gram
 
 MOST_TERMS = 20_000
 LARGEST_BOX = 1 << 26
-FINE = 0.02  # of what a truncation loses: that much more may be lost in skipping products
+DEFECT = 0.005  # that each truncation may add to the identity less a product with an inverse
 
 
 @dataclass(frozen=True)
@@ -73,40 +73,28 @@ class Frame(NamedTuple):
     normal: np.ndarray
 
 
-def bound_frame(candidate: Candidate, strip: Strip) -> Frame:
+def bound_frame(candidate: Candidate, strip: Strip, defect: float = DEFECT) -> Frame:
     """Also shows that L^T L is invertible on the strip.
 
-    For any matrix A and R = I - L^T L A, we have B = A + B R and L B = L A + L B R. So the
-    entries are bounded by those of |A| (I - |R|)^-1 and |L A| (I - |R|)^-1.
+    M = L P is well conditioned for the guessed matrix P, and so needs few terms. For any matrix A,
+    put R = I - M^T M A. Then C = (M^T M)^-1 = A + C R, B = P C P^T and L B = M C P^T.
     """
-    d = candidate.dimension
-    guess, accuracy = guess_inverse_gram(candidate, strip)
+    d, (P, guess, accuracy) = candidate.dimension, guess_inverse_gram(candidate, strip, defect)
     A = _matrix(lambda a, b: Series(strip, *guess[a][b]), d, d)
-    L = _tangent(candidate, strip, accuracy)
-    signed = np.vstack([L[:d], -L[d:]])  # i^2 = -1
+    mixing = _matrix(lambda a, b: Series.constant(strip, P[a, b]), d, d)
+    L = _tangent(candidate, strip, accuracy / abs(P).sum(axis=0).max())
+    M = _product(L, mixing, accuracy)
+    G = _product(np.vstack([M[:d], -M[d:]]).T, M, accuracy)  # i^2 = -1
+    identity = _matrix(lambda a, b: Series.constant(strip, int(a == b)), d, d)
+    R = _norms(_product(np.hstack([G, -identity]), np.vstack([A, identity]), defect / 10))
+    rest = inflated(neumann(R) @ R @ abs(P).T)  # R + R^2 + ..., times P^T
 
-    def gram(a: int, b: int) -> Series:
-        pairs = [(signed[k, a], L[k, b]) for k in range(2 * d)]
-        return dot(pairs, FINE * accuracy).truncated(accuracy)
+    def bound(left: np.ndarray) -> np.ndarray:
+        """Of left C P^T."""
+        approximate = _product(left, A, defect / 10 * _norms(left).max(axis=1, keepdims=True))
+        return inflated(_norms(_product(approximate, mixing.T)) + _norms(approximate) @ rest)
 
-    G = _matrix(gram, d, d)
-
-    def defect(a: int, b: int) -> float:
-        identity = Series.constant(strip, int(a == b))
-        return dot([*zip(G[a], A[:, b], strict=True), (-identity, identity)], FINE / 100).norm
-
-    series = neumann(_matrix(defect, d, d))
-
-    def product(a: int, b: int) -> float:
-        pairs = list(zip(L[a], A[:, b], strict=True))
-        return dot(pairs, FINE / 1000 * max(f.norm * g.norm for f, g in pairs)).norm
-
-    LA = _matrix(product, 2 * d, d)
-    return Frame(
-        _matrix(lambda a, b: L[a, b].norm, 2 * d, d),
-        inflated(_matrix(lambda a, b: A[a, b].norm, d, d) @ series),
-        np.roll(inflated(LA @ series), d, axis=0),  # J swaps the rows of q and p
-    )
+    return Frame(_norms(L), bound(mixing), np.roll(bound(M), d, axis=0))  # J swaps q and p
 
 
 def neumann(matrix: np.ndarray) -> np.ndarray:
@@ -140,7 +128,9 @@ def dot(pairs: list[tuple[Series, Series]], accuracy: float = 0) -> Series:
         skipped += left
     rounding = sum(len(f.values) * len(g.values) for f, g in pairs) * 2.0**-52
     error = sum(f.error * g.norm + f.norm * g.error + rounding * f.norm * g.norm for f, g in pairs)
-    places = np.union1d(np.flatnonzero(total), [reach @ strides])
+    is_held = total != 0
+    is_held[reach @ strides] = True  # so that there is a term
+    places = np.flatnonzero(is_held)
     modes = np.transpose(np.unravel_index(places, box)) - reach
     return Series(pairs[0][0].strip, modes, total[places], inflated(error + skipped))
 
@@ -148,8 +138,9 @@ def dot(pairs: list[tuple[Series, Series]], accuracy: float = 0) -> Series:
 def _partners(sizes: np.ndarray, falling: np.ndarray, accuracy: float) -> tuple[np.ndarray, float]:
     """How many of the falling sizes each size must multiply, and the sum of the other products."""
     tails = np.append(np.cumsum(falling[::-1])[::-1], 0)
-    for least in accuracy * 0.25 ** np.arange(20):
-        counts = np.searchsorted(-falling, -least / (sizes + TINY), "right")
+    rising, inverses = -falling, -1 / (sizes + TINY)
+    for least in accuracy / max(len(sizes), len(falling)) * 0.125 ** np.arange(12):
+        counts = np.searchsorted(rising, least * inverses, "right")
         if (left := sizes @ tails[counts]) <= accuracy:
             break
     return counts, left
@@ -170,6 +161,21 @@ def _tangent(candidate: Candidate, strip: Strip, accuracy: float) -> np.ndarray:
         return dot([(factor, part) for part in (half, *others)]).truncated(accuracy)
 
     return _matrix(entry, 2 * d, d)
+
+
+def _product(left: np.ndarray, right: np.ndarray, accuracy: Any = 0) -> np.ndarray:
+    """Of two matrices of series. Each entry may lose about its `accuracy`."""
+    losses = np.broadcast_to(accuracy, (len(left), right.shape[1]))
+
+    def entry(a: int, b: int) -> Series:
+        pairs = list(zip(left[a], right[:, b], strict=True))
+        return dot(pairs, losses[a, b] / 2).truncated(losses[a, b] / 2)
+
+    return _matrix(entry, *losses.shape)
+
+
+def _norms(matrix: np.ndarray) -> np.ndarray:
+    return np.reshape([entry.norm for entry in matrix.flat], matrix.shape)
 
 
 def _matrix(entry: Callable[[int, int], Any], rows: int, columns: int) -> np.ndarray:

@@ -1,28 +1,29 @@
 """The invariance error E = X(K) - DK omega on a strip: discrete residual, rounding and aliasing."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import reduce
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 from flint import arb
 
+from kamcore import parallel
 from kamcore.arithmetic.limbs import LimbOverflow
-from kamcore.proof.candidate import (
-    Candidate,
-    Strip,
-    Unproved,
-    exponentials,
-    inflated,
-    upper,
-)
+from kamcore.proof.candidate import Candidate, Strip, Unproved, exponentials, inflated, upper
 from kamcore.proof.cover import Composition
-from kamcore.proof.spectra import MAGNIFIED, Spectra
+from kamcore.proof.spectra import Spectra
+from kamcore.solver.residual import Residual
+from kamcore.solver.sharing import ALONE, Arrays, Sharing
 from kamcore.torus.grid import Grid
+
+MAGNIFIED = 2.0**300  # before squaring, which would underflow
 
 
 class Error(NamedTuple):
-    """For each j, three bounds whose sum is above both components j of E, on the strip rho."""
+    """For each j, three bounds whose sum is above the root mean square of both components j of E
+    on the strip."""
 
     residual: np.ndarray
     rounding: np.ndarray
@@ -34,64 +35,58 @@ def field(candidate: Candidate, strip: Strip, accuracy: float) -> Composition:
 
 
 def bound_aliasing(
-    candidate: Candidate,
-    rho: float,
-    strips: Sequence[Strip],
-    sizes: Sequence[np.ndarray],
-    grid: tuple[int, ...],
+    candidate: Candidate, factors: Sequence[float], sizes: Sequence[np.ndarray], grid: Sequence[int]
 ) -> np.ndarray:
-    """`strips` has one strip per angle, widest along it, on which `sizes` bound the `field`."""
-    if np.any(2 * candidate.reach >= grid):
-        raise Unproved("the grid is too coarse to hold the modes of the torus")
-    aliased = np.zeros(candidate.dimension)
-    for axis, (strip, size, count) in enumerate(zip(strips, sizes, grid, strict=True)):
-        aliased += upper(aliasing(rho, strip, axis, count)) * size.reshape(2, -1).sum(axis=0)
-    return inflated(aliased)
+    """From a factor of `aliasing.py` for each angle, and the `field`'s sizes on its strip."""
+    if np.any(2 * candidate.reach >= grid) or not np.isfinite(factors).all():
+        raise Unproved("the grid is too coarse for the modes of the torus, or for the strips")
+    return inflated(np.array(factors) @ np.reshape(sizes, (len(grid), 2, -1)).sum(axis=1))
 
 
 def bound_residual(
-    candidate: Candidate, rho: float, grid: tuple[int, ...], limbs: int, slabwise: bool = False
+    candidate: Candidate, strip: Strip, grid: tuple[int, ...], limbs: int, sharing: Sharing = ALONE
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted sum of the error's discrete transform as computed, and that of its rounding."""
-    axes = exponentials([rho] * len(grid), map(np.ravel, Grid(grid).modes))
-    norms = [arb(inflated(w @ w)).sqrt() for w in axes]
+    """The weighted Euclidean norm of the error's discrete transform as computed, and that of its
+    rounding. Along the last axis, which is not transformed, each mode has the largest weight."""
+    heaviest = [w.max() for w in _weights(strip, grid)]
+    with within_the_limbs():
+        spectra = Spectra(Residual(candidate.torus, grid, limbs))
+        shares = sharing.over_slabs(weighted_squares, spectra.residual, strip=list(strip))
+        slabs, squares, peaks, sizes = map(np.concatenate, zip(*shares, strict=True))
+        if slabs.tolist() != list(spectra.residual.slabs) or len(squares) != len(slabs):
+            raise Unproved("a slab is missing or repeated")
+        deviations = spectra.deviations(peaks.max(axis=0), sizes.max(axis=0))
+    means = (squares[0] + 2 * squares[1:-1].sum(axis=0) + squares[-1]) / grid[-1]
+    norms = np.sqrt(means + 2.0**-900) * heaviest[-1] / (MAGNIFIED * spectra.residual.face)
+    weight = prod(map(arb, heaviest), start=arb(1))
+    return inflated(norms), np.array([upper(deviation * weight) for deviation in deviations])
+
+
+def weighted_squares(residual: Residual, slabs: range, strip: Strip) -> Arrays:
+    """The numbers of these slabs; for each of them and each component, the sum of |MAGNIFIED weight
+    term|^2 as floats give it; and a row each of the program's peaks and of the values' sizes."""
+    weights = reduce(np.outer, _weights(strip, residual.grid)[:-1], np.array(MAGNIFIED)).ravel()
+    spectra, numbers, rows = Spectra(residual), [], []
+
+    def total(parts: np.ndarray) -> float:
+        with np.errstate(over="ignore"):  # an infinite bound is refused later
+            return np.square(weights * parts).sum()
+
+    for first, terms in spectra.bundles(slabs):
+        by_slab = terms.transpose(2, 1, 0, 3)
+        numbers += list(range(first, first + len(by_slab)))
+        rows += parallel.each(total, [parts for slab in by_slab for parts in slab])
+    squares = np.reshape(rows, (len(numbers), -1))
+    return np.array(numbers), squares, residual.peaks[None], spectra.sizes[None]
+
+
+@contextmanager
+def within_the_limbs() -> Iterator[None]:
     try:
-        spectra = Spectra(candidate.torus, grid, limbs)
-        if slabwise:
-            sums = _by_orders(spectra, spectra.squares(spectra.slabs), rho) * upper(norms[-1])
-        else:
-            sums = np.abs(series := spectra.series(), out=series)
-            for w in reversed(axes):
-                sums = sums @ w
-        deviations = spectra.deviations(spectra.residual.peaks, spectra.sizes)
+        yield
     except LimbOverflow as failure:
         raise Unproved(f"a value leaves the range of the limbs ({failure})") from failure
 
-    # The rounding is bounded in the sum of squares, so Cauchy and Schwarz apply.
-    spread = prod(norms, start=arb(1))
-    return inflated(sums), np.array([upper(deviation * spread) for deviation in deviations])
 
-
-def _by_orders(spectra: Spectra, squares: np.ndarray, rho: float) -> np.ndarray:
-    """The sum over a slab's modes m of exp(rho |m|_1) times the Euclidean norm of the coefficients
-    on the line m, for use in an `inflated` product. Parseval's identity gives those norms, and
-    Cauchy and Schwarz their sum over each order."""
-    means = (squares[0] + 2 * squares[1:-1].sum(axis=0) + squares[-1]) / spectra.grid[-1]
-    counts = np.bincount(spectra.orders)
-    (weights,) = exponentials([rho], [np.arange(len(counts))])
-    sums = np.sqrt(counts * (means + 2.0**-900)) @ weights
-    return sums / (MAGNIFIED * len(spectra.orders))
-
-
-def aliasing(rho: float, strip: Strip, axis: int, size: int) -> arb:
-    """Times a bound for f on the strip, it bounds what the modes with |k_axis| >= size / 2 add to
-    f minus its interpolant: each is missing once, and appears again on a mode of no larger weight.
-
-    The modes of one k_axis and one choice of the other signs are summed by Bessel's inequality.
-    """
-    gaps = [arb(width) - rho for width in strip]
-    if not all(gap > 0 for gap in gaps):
-        raise Unproved("each strip must be wider than rho")
-    gap = gaps.pop(axis)
-    across = prod(((g / 2).coth() for g in gaps), start=arb(1)).sqrt()
-    return 4 * (-gap * size / 2).exp() / (1 - (-gap).exp()) * across
+def _weights(strip: Strip, grid: tuple[int, ...]) -> list[np.ndarray]:
+    return exponentials(strip, map(np.ravel, Grid(grid).modes))

@@ -1,8 +1,9 @@
-"""Every integer vector k with |k|_1 <= order and |k . omega| <= width, in exact arithmetic.
+"""Every integer vector k with |k| <= order and |k . omega| <= width, in exact arithmetic.
 
-For any integer vector u and any real mu,
+The order of k is |k| = sum_j a_j |k_j|, for the whole numbers a_j >= 1 of the *aspect*. For any
+integer vector u and any real mu,
 
-    |k . u| = |k . (u - mu omega) + mu k . omega| <= order |u - mu omega|_inf + |mu| width.
+    |k . u| = |k . (u - mu omega) + mu k . omega| <= order |(u - mu omega) / a|_inf + |mu| width.
 
 If the u are the rows of a unimodular matrix, the integers k . u determine k, so a box holds them
 all. Lattice reduction only picks rows that make the box small: no result depends on its quality.
@@ -10,7 +11,7 @@ all. Lattice reduction only picks rows that make the box small: no result depend
 
 from fractions import Fraction
 from itertools import product
-from math import ceil
+from math import ceil, lcm
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from kamcore.torus.frequency import Frequency
 
 class NearResonance(NamedTuple):
     k: tuple[int, ...]
-    order: int  # |k|_1
+    order: int  # |k|
     divisor: Fraction  # a lower bound on |k . omega|, good to nine digits
 
 
@@ -31,8 +32,9 @@ class Lattice:
     Each search starts from the rows of the one before, so similar searches are cheap.
     """
 
-    def __init__(self, frequency: Frequency) -> None:
+    def __init__(self, frequency: Frequency, aspect: tuple[int, ...] = ()) -> None:
         self._frequency = frequency
+        self._aspect = np.array(aspect or [1] * len(frequency.rows), dtype=object)
         self._rows = fmpz_mat(np.eye(len(frequency.rows), dtype=int).tolist())
         self._set_bits(128)
 
@@ -50,16 +52,20 @@ class Lattice:
 
     def box(self, order: int, width: Fraction) -> list[int]:
         """The bound on |k . u| for each row u, with mu chosen by least squares."""
-        slab = self._scaled_width(order, width)
-        omega = fmpz_mat([self._omega.tolist()]) * order
+        # Times `whole`, u / a and omega / a are vectors of integers.
+        whole = lcm(*self._aspect)
+        shrink = fmpz_mat(np.diag(whole // self._aspect).tolist())
+        slab, rows = whole * self._scaled_width(order, width), self._rows * shrink
+        omega = fmpz_mat([self._omega.tolist()]) * shrink * order
         scale = (omega * omega.transpose())[0, 0] + slab**2
         # Times `scale`: order (u - mu omega), and mu width.
-        along = self._rows * omega.transpose()
-        across = (self._rows * scale - along * omega) * order
+        along = rows * omega.transpose()
+        across = (rows * scale - along * omega) * order
         pairs = zip(across.tolist(), (along * order * slab).tolist(), strict=True)
         terms, change = fmpz_mat([a + b for a, b in pairs]).lll(True)
         self._rows = change * self._rows
-        return [int((max(map(abs, row[:-1])) + abs(row[-1])) // scale) for row in terms.tolist()]
+        sums = [max(map(abs, row[:-1])) + abs(row[-1]) for row in terms.tolist()]
+        return [int(total // (scale * whole)) for total in sums]
 
     def near_resonances(self, order: int, width: Fraction) -> list[NearResonance]:
         """One of each pair +-k != 0 that is sought, and perhaps some just beyond the width."""
@@ -69,12 +75,14 @@ class Lattice:
         points = np.array(list(product(*(range(-n, n + 1) for n in box))), dtype=object)
         inverse = [list(map(int, row)) for row in self._rows.inv(True).tolist()]
         vectors = points[: len(points) // 2] @ np.array(inverse, dtype=object).T
-        vectors = vectors[abs(vectors).sum(axis=1) <= order]
+        vectors = vectors[abs(vectors) @ self._aspect <= order]
         slab = self._scaled_width(order, width)
         vectors = vectors[abs(vectors @ self._omega) <= slab]
         while np.any((divisors := abs(vectors @ self._omega)) < order << 32):
             self._set_bits(self._bits * 3 // 2)
         return [
-            NearResonance(tuple(k), sum(abs(k)), Fraction(divisor - 2 * order, 2**self._bits))
+            NearResonance(
+                tuple(k), abs(k) @ self._aspect, Fraction(divisor - 2 * order, 2**self._bits)
+            )
             for k, divisor in zip(vectors, divisors, strict=True)
         ]

@@ -1,7 +1,8 @@
 """Bounds for one Newton step, entry by entry. docs/theorem.md proves each line, under its name.
 
-The method is that of Figueras and Haro 2024. Every array holds Arb balls, and bounds the moduli of
-the entries of a vector or a matrix on a strip.
+The method is that of Figueras and Haro 2024. Every array holds Arb balls, and bounds the entries of
+a vector or a matrix on a strip: in the root mean square for the errors, the torsion and what is
+marked "rms", and otherwise in modulus.
 """
 
 from types import SimpleNamespace
@@ -18,8 +19,8 @@ class Setting(NamedTuple):
     hessian: np.ndarray  # S, within twice the radii of the given torus
     radii: np.ndarray
     inverse_torsion: np.ndarray  # T_0^-1
-    lengths: np.ndarray  # the largest entry of each column of the basis Q
-    speed: arb  # the largest entry of omega
+    lengths: np.ndarray  # the largest entry of each column of the basis Q, over the aspect
+    speed: arb  # the largest entry of omega, over the aspect
 
 
 class State(NamedTuple):
@@ -36,6 +37,7 @@ class State(NamedTuple):
 class Errors(NamedTuple):
     error: np.ndarray  # E
     normal_error: np.ndarray  # eta = L^T J E
+    tangent_error: np.ndarray  # N^T J E
 
 
 class Bite(NamedTuple):
@@ -60,46 +62,43 @@ def step(setting: Setting, state: State, errors: Errors, bite: Bite) -> SimpleNa
     """All the bounds of a step that loses 3 delta. They hold if each of `conditions` is below 1."""
     hessian, radii, inverse_torsion, lengths, speed = setting
     tangent, normal, skew, torsion, drift, distance = state
-    error, normal_error = errors
+    error, normal_error, tangent_error = errors
     delta, gain, real_gain = bite
     cauchy, identity = lengths / delta, np.eye(len(lengths), dtype=int).astype(object)
 
     # The normal correction.
     wave = gain * normal_error
-    tangent_error = pair(normal, error) + skew @ normal_error
+    source = tangent_error + skew @ normal_error  # rms
     torsion_loop = inverse_torsion @ drift
     inverse = neumann(torsion_loop) @ inverse_torsion
-    lift = inverse @ (tangent_error + real_gain * (torsion @ normal_error)) + wave
+    lift = inverse @ (source + real_gain * (torsion @ normal_error)) + wave
     push = normal @ lift
     reach = (push / radii).sum()
     slope = outer(push, cauchy)
     tilted = tangent + slope
 
-    # What that leaves: an error along the torus, and a remainder of second order.
-    flow = tangent_error + torsion @ lift
+    # What that leaves: an error along the torus, and a remainder of second order, both in rms.
+    flow = source + torsion @ lift
     curl = _curl(wave, cauchy)
     frame_loop = curl @ skew
     leak = neumann(frame_loop) @ (curl @ flow + pair(error, push) * cauchy)
     curvature = _swapped(hessian @ push) * reach / 2
     remainder = (normal + tangent @ skew) @ leak + curvature + slope @ flow
 
-    # The change of angles, and the new errors.
+    # The change of angles.
     phase = gain * flow
     shift = cauchy @ phase
     stretch = 2 * outer(phase, cauchy)
-    slip = shift * flow
-    new_curl = curl + pair(tangent, slope) + pair(slope, tilted)
-    new_errors = Errors(
-        tilted @ slip + remainder,
-        (identity + stretch).T @ (new_curl @ slip + pair(tilted, remainder)),
-    )
+    spread = 1 / (1 - 6 * shift)
+    slip = spread * shift * flow  # rms
+    carried = spread * remainder  # rms
 
     # The new frame and its torsion.
     mismatch = stretch.T + (identity + stretch).T @ pair(slope, normal)
     rescale = mismatch @ neumann(mismatch)
     scale = identity + rescale
-    bend = (
-        shift * torsion
+    bend = (  # rms
+        spread * shift * torsion
         + reach * (normal.T @ hessian @ normal)
         + (cauchy @ flow) * pair(normal, normal)
     )
@@ -108,6 +107,14 @@ def step(setting: Setting, state: State, errors: Errors, bite: Bite) -> SimpleNa
         + rescale.T @ torsion @ scale
         + torsion @ rescale
         + scale.T @ skew @ rescale * (2 * speed / delta)
+    )
+
+    # What the next step starts from.
+    new_curl = curl + pair(tangent, slope) + pair(slope, tilted)
+    new_errors = Errors(
+        tilted @ slip + carried,
+        (identity + stretch).T @ (new_curl @ slip + pair(tilted, carried)),
+        scale.T @ ((identity + pair(normal, slope)) @ slip + pair(normal, carried)),
     )
     moves = State(
         tangent=slope + tilted @ stretch,
@@ -121,7 +128,7 @@ def step(setting: Setting, state: State, errors: Errors, bite: Bite) -> SimpleNa
         "inverse torsion": spectral_radius(torsion_loop),
         "domain": largest((distance + moves.distance) / radii),
         "symplectic frame": spectral_radius(frame_loop),
-        "phase": 2 * shift,
+        "phase": 6 * shift,
         "normal frame": spectral_radius(mismatch),
     }
     return SimpleNamespace(**locals())

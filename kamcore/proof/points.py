@@ -1,11 +1,14 @@
 """A function of K, or of K and DK, enclosed at the points of a real grid."""
 
 from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
 from flint import acb, arb, ctx, fmpq
 
+from kamcore import parallel
 from kamcore.arithmetic.balls import SLACK
+from kamcore.models.structure import EVEN, ODD, parities
 from kamcore.proof.candidate import Candidate, Unproved, inflated
 from kamcore.proof.diophantine import PRECISION
 from kamcore.tapes.in_balls import Balls, evaluate
@@ -14,6 +17,58 @@ from kamcore.tapes.tape import Tape
 ACCURACY = 1e-13  # of K and DK on the grid, unless the recipe has another
 MOST_POINTS = 1 << 26
 LARGEST_BOX = 1 << 22
+
+
+class Values(NamedTuple):
+    """One function on a grid."""
+
+    centres: np.ndarray
+    radius: float  # the largest
+    mean_radius: float
+    rms_radius: float
+
+    @property
+    def mean(self) -> arb:
+        sums, grid = self.centres, self.centres.shape
+        for _ in grid[1:]:
+            sums = sums.sum(axis=-1)
+        rounding = sum(grid[1:]) * 2.0**-52 * abs(self.centres).mean()
+        error = float(inflated(self.mean_radius + rounding))
+        return sum(map(arb, sums.tolist()), arb(0)) / prod(grid) + arb(0, error)
+
+    def weighted(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Bounds on the weights times the moduli of the centres' discrete transform, for use in
+        `inflated` sums: as computed, and its rounding. Index 0 is the mode -size / 2."""
+        grid, series = self.centres.shape, self.centres
+        for size in grid:
+            series = np.tensordot(series, waves(size // 2, size)[:-1].conj(), (0, 1))
+        rounding = sum(n + 2 for n in grid) * SLACK * abs(self.centres).max()
+        return weights * (abs(series.real) + abs(series.imag)) / prod(grid), weights * rounding
+
+
+def on_grid(
+    candidate: Candidate, tape: Tape, grid: tuple[int, ...], accuracy: float = ACCURACY
+) -> list[Values]:
+    """The outputs of a tape of K, or of K and DK Q. They must be even, so half the slabs serve."""
+    d = candidate.dimension
+    signs = [ODD] * d + [EVEN] * d + [EVEN] * d * d + [ODD] * d * d
+    if set(parities(tape, signs)) != {EVEN}:
+        raise Unproved("a function is not even")
+    slabs, centres = Slabs(candidate, tape, grid, accuracy), np.empty((len(tape.outputs), *grid))
+    mirrored: Any = slice(None), *np.ix_(*(-np.arange(n) % n for n in grid[1:]))
+    radii = np.empty((3, len(centres), grid[0]))
+
+    def slab(k: int) -> None:
+        centre, radius = slabs(k)
+        values = centre.real.reshape(-1, *grid[1:])
+        centres[:, -k] = values[mirrored]
+        centres[:, k] = values
+        moments = radius.max(axis=1), radius.mean(axis=1), (radius * radius).mean(axis=1)
+        radii[..., -k] = radii[..., k] = moments
+
+    parallel.each(slab, range(grid[0] // 2 + 1))
+    moments = radii[0].max(axis=1), radii[1].mean(axis=1), np.sqrt(radii[2].mean(axis=1))
+    return list(map(Values, centres, *inflated(np.array(moments))))
 
 
 class Slabs:

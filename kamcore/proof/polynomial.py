@@ -1,7 +1,7 @@
 """The periodic parts of a torus on cells of a strip, as affine forms of the angles.
 
-With z(theta) = sum_m c_m exp(i m . theta), they are q - W theta = (z(theta) - z(-theta)) / 2i and
-p = (z(theta) + z(-theta)) / 2. docs/proof.md derives the remainder.
+They are q - W theta = sum_m c_m sin(m . theta) and p = sum_m c_m cos(m . theta). docs/proof.md
+derives the remainder.
 """
 
 from typing import Any
@@ -21,8 +21,19 @@ PARTS = 2 * CELLS // LANES  # the vectors that hold their real and then their im
 WAIVED = 0.2  # the share by which leaving faint modes out may add to a remainder
 
 
+def folded(head: Head) -> Head:
+    """With one mode for m and -m, and a row for each of the 2d parts. An action may vary far less
+    than its angle, and would otherwise share that one's remainder."""
+    (c,), (tails,), modes = head.terms, head.tails, head.modes
+    signs = np.sign(modes[np.arange(len(modes)), (modes != 0).argmax(axis=1)])
+    modes, first, numbers = np.unique(modes * signs[:, None], True, True, axis=0)
+    terms = np.array([np.bincount(numbers.ravel(), row) for row in (*(signs * c), *c)])
+    tails = inflated(tails + SLACK * abs(c) @ head.weights)  # for the rounding of these sums
+    return Head(modes, terms[None], np.tile(tails, (1, 2)), head.weights[first])
+
+
 class Polynomial:
-    """A head on cells of one size: the angles of the strip within `radii` of a centre.
+    """A `folded` head on cells of one size: the angles of the strip within `radii` of a centre.
 
     A mode that turns far within a cell is only bounded, and so is one that is too faint to matter
     beside the `margin`, which widens each of the 2d parts.
@@ -33,7 +44,7 @@ class Polynomial:
         sizes = abs(terms) * (head.weights + 1) / 2  # above |c sin| and |c cos|
         turns = abs(modes) @ radii
         shares = turns * turns / 2
-        least = sizes @ np.minimum(shares, 1) + head.tails[0] + margin.reshape(2, -1).min(axis=0)
+        least = sizes @ np.minimum(shares, 1) + head.tails[0] + margin
         gains = (sizes / least[:, None]).max(axis=0) * np.maximum(1 - shares, 0)
         kept = leading(gains, WAIVED, len(gains))
         rounding = 4 * BASE_ERROR * abs(modes).sum(axis=1) + SLACK * (
@@ -41,7 +52,7 @@ class Polynomial:
         )
         missed = np.ones(len(modes))
         missed[kept] = (shares + rounding * (1 + turns))[kept]
-        self.remainder = inflated(np.tile(sizes @ missed + head.tails[0], 2) + margin)
+        self.remainder = inflated(sizes @ missed + head.tails[0] + margin)
 
         # The modes are kept in lines along one angle, whose terms share a factor.
         self._angles = np.argsort(abs(modes[kept]).max(axis=0), kind="stable")
@@ -64,10 +75,10 @@ class Polynomial:
         scratch = powers, _parts(powers), sums, _parts(sums)
         padded = np.hstack([centres[self._angles], np.zeros((d, -cells % CELLS))])
         values = _sums(self._modes, self._terms, self._lines, reach, *scratch, padded)
-        sin, cos = values[..., :cells].reshape(2, d, d + 1, cells)
+        sin, cos = values[..., :cells].reshape(2, 2 * d, d + 1, cells)
         return Forms(
-            np.vstack([sin[:, 0], cos[:, 0]]),
-            np.vstack([cos[:, 1:], -sin[:, 1:]]),
+            np.vstack([sin[:d, 0], cos[d:, 0]]),
+            np.vstack([cos[:d, 1:], -sin[d:, 1:]]),
             np.broadcast_to(self.remainder[:, None], (2 * d, cells)),
         )
 

@@ -8,15 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from flint import arb
 
-from kamcore import parallel
-from kamcore.arithmetic.balls import SLACK
 from kamcore.models import Planets
 from kamcore.models.shape import Shape, shape_tape
 from kamcore.models.structure import is_periodic
+from kamcore.proof.aliasing import sum_aliasing
 from kamcore.proof.candidate import Candidate, Strip, Unproved, ends, inflated, upper
 from kamcore.proof.cover import OVERSHOOT, Composition, supremum
-from kamcore.proof.invariance import aliasing
-from kamcore.proof.points import Slabs, waves
+from kamcore.proof.points import Values, on_grid
 from kamcore.records import Record
 from kamcore.tapes.tape import Op, Tape, Traced, trace
 
@@ -37,7 +35,7 @@ class Ranges(Record):
 class Extremes(NamedTuple):
     """For each output of `enclosed_tape`."""
 
-    values: list[Interval]  # on the real torus K
+    values: np.ndarray  # (outputs, low or high): on the real torus K
     sizes: np.ndarray  # bounds on its modulus within the margin of that
 
 
@@ -74,22 +72,14 @@ def extremes(
     """The extremes over a grid, widened for what lies between its points."""
     if prod(grid) > MOST_POINTS:
         raise Unproved("it needs too many points")
-    factors = np.array([upper(aliasing(0, strip, j, grid[j])) for j, strip in enumerate(strips)])
+    factors = [upper(sum_aliasing(0, strip, j, grid[j])) for j, strip in enumerate(strips)]
     sizes = [supremum(cover(candidate, strip, accuracy), wide_slack) for strip in strips]
-    slabs = Slabs(candidate, _tape(candidate), grid, ACCURACY)
-
-    def slab(k: int) -> tuple[np.ndarray, np.ndarray]:
-        balls = slabs(k)
-        return balls.centre.real.copy(), balls.radius.max(axis=1)
-
-    centres, radii = zip(*parallel.each(slab, range(grid[0])), strict=True)
-    found = []
-    for i, (radius, aliased) in enumerate(zip(np.max(radii, axis=0), factors @ sizes, strict=True)):
-        values = np.reshape([centre[i] for centre in centres], grid)
-        gap = arb(float(inflated(radius + 2 * aliased + _sag(values, radius))))
-        found.append((ends(values.min() - gap)[0], ends(values.max() + gap)[1]))
+    found, outputs = [], on_grid(candidate, _tape(candidate), grid, ACCURACY)
+    for values, aliased in zip(outputs, np.array(factors) @ sizes, strict=True):
+        gap = arb(float(inflated(values.radius + 2 * aliased + _sag(values))))
+        found.append((ends(values.centres.min() - gap)[0], ends(values.centres.max() + gap)[1]))
     near = cover(candidate, [0] * len(grid), margin, margin)
-    return Extremes(found, supremum(near, lambda seen: OVERSHOOT * (seen + 1)))
+    return Extremes(np.array(found), supremum(near, lambda seen: OVERSHOOT * (seen + 1)))
 
 
 def ranges(model: Planets, on_torus: Extremes, distance: float, margin: float) -> Ranges | None:
@@ -99,7 +89,7 @@ def ranges(model: Planets, on_torus: Extremes, distance: float, margin: float) -
     ratio = distance / (arb(margin) - distance)
     widened = [
         (ends(low - size * ratio)[0], ends(high + size * ratio)[1])
-        for (low, high), size in zip(on_torus.values, on_torus.sizes.tolist(), strict=True)
+        for (low, high), size in zip(on_torus.values.tolist(), on_torus.sizes.tolist(), strict=True)
     ]
     n = model.count
     inverses, e_squared, squares, cosines = np.split(widened, np.cumsum([n, n, comb(n, 2)]))
@@ -126,17 +116,13 @@ def _angles(cosines: np.ndarray) -> Interval:
     return max(0, ends(least)[0]), ends(most)[1]
 
 
-def _sag(values: np.ndarray, radius: float) -> float:
-    """How far an extreme of the interpolant can exceed its values on the grid, which are within
-    the radius of these: half its second derivative along the way to the nearest point."""
-    grid, series = values.shape, values
-    for size in grid:
-        series = np.tensordot(series, waves(size // 2, size)[:-1].conj(), (0, 1))
-    turns = reduce(np.add.outer, (abs(np.arange(n) - n // 2) / n for n in grid))
+def _sag(values: Values) -> float:
+    """How far an extreme of the interpolant can exceed its values on the grid: half its second
+    derivative along the way to the nearest point."""
+    turns = reduce(np.add.outer, (abs(np.arange(n) - n // 2) / n for n in values.centres.shape))
     weights = 4.94 * turns * turns  # above pi^2 / 2
-    rounding = sum(n + 2 for n in grid) * SLACK * abs(values).max()
-    computed = (weights * (abs(series.real) + abs(series.imag))).sum() / values.size
-    return computed + weights.sum() * rounding + np.sqrt((weights * weights).sum()) * radius
+    computed, rounding = values.weighted(weights)
+    return computed.sum() + rounding.sum() + np.sqrt((weights * weights).sum()) * values.rms_radius
 
 
 def _roots(squares: np.ndarray) -> Interval:

@@ -1,5 +1,6 @@
 """The free choices of a proof. A poor one makes it fail; none can make it wrong."""
 
+from math import inf, nextafter
 from typing import Annotated
 
 import numpy as np
@@ -11,6 +12,7 @@ from kamcore.proof.points import ACCURACY
 from kamcore.torus.grid import fast_size
 
 MOST_SCALE = 20
+MOST_ASPECT = 12
 
 
 def _fast(size: int) -> int:
@@ -25,17 +27,22 @@ Size = Annotated[int, Field(ge=2, le=1 << 16), AfterValidator(_fast)]
 Strips = tuple[tuple[Width, ...], ...]  # one per angle, widest along it
 
 
+def widths(rho: float, aspect: tuple[int, ...]) -> tuple[float, ...]:
+    """Of the strip rho along each angle, rounded up."""
+    return tuple(nextafter(rho * a, inf) if a > 1 else rho for a in aspect)
+
+
 class Recipe(BaseModel):
     """The defaults are what certificates of format 1 mean."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     rho: Width
+    aspect: tuple[Annotated[int, Field(ge=1, le=MOST_ASPECT)], ...] = ()  # of the strip
     radius: Width  # the part of K that a cover of a wide strip only bounds
     strips: Strips  # for the aliasing of the residual
     grid: tuple[Size, ...]
     limbs: int = Field(ge=2, le=MAX_LIMBS)
-    slabwise: bool = False  # whether the residual is bounded without its transform across slabs
     torsion_widths: tuple[Width, ...]
     torsion_grid: tuple[Size, ...]
     torsion_accuracy: Positive = ACCURACY
@@ -46,6 +53,10 @@ class Recipe(BaseModel):
     shape_strips: Strips = ()  # none: the orbits' ranges are not enclosed
     shape_grid: tuple[Size, ...] = ()
     shape_margin: Positive = 1  # around the real torus, within which their size is bounded
+
+    @property
+    def widths(self) -> tuple[float, ...]:
+        return widths(self.rho, self.aspect or (1,) * len(self.grid))
 
     @property
     def chart(self) -> Chart:
@@ -62,7 +73,7 @@ class Recipe(BaseModel):
         needed += [*self.basis, *self.shape_strips, *[self.shape_grid] * len(self.shape_strips)]
         if not (
             all(len(entries) == d for entries in needed)
-            and {len(self.basis), len(self.scales), len(self.shape_strips)} <= {0, d}
+            and set(map(len, (self.aspect, self.basis, self.scales, self.shape_strips))) <= {0, d}
             and {len(self.radii), len(self.slack)} <= {0, 2 * d}
         ):
             raise Unproved("the recipe is for another dimension")

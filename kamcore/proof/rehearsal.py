@@ -9,7 +9,7 @@ import numpy as np
 
 from kamcore.proof import cover
 from kamcore.proof.candidate import Strip, Unproved
-from kamcore.proof.invariance import aliasing
+from kamcore.proof.torsion import widened
 from kamcore.torus.grid import fast_size
 
 SAMPLE = 128  # cells per level
@@ -58,13 +58,14 @@ def is_cheap(function: cover.Composition, slack: cover.Slack, most_work: float) 
 class Balance:
     """Wider strips take more cells to cover, and let a coarser grid do. This finds the cheapest.
 
-    Each angle has a strip that is wide along it, and `across` wide in the others.
+    Each angle has a strip that is wide along it, and as wide as `across` in the others.
     """
 
     function: Callable[[Strip], cover.Composition]
     slack: cover.Slack
-    rho: float  # on which the aliasing is measured
-    across: float
+    inner: Strip  # on which the aliasing is measured
+    across: Strip
+    constant: Callable[[Strip, int], float]  # of the aliasing along an axis, before it decays
     least: np.ndarray  # size of the grid along each angle
     grid_work: Callable[[tuple[int, ...]], float]
     widths: list[float] = field(default_factory=list)
@@ -73,7 +74,7 @@ class Balance:
 
     def settle(self, aim: float) -> float:
         """Choose the widths for an aliasing of `aim`, and return the whole work."""
-        self.widths = [rounded(1.2 * self.across)] * len(self.least)
+        self.widths = [rounded(1.5 * width) for width in self.across]
         if not (work := self._work(self.widths, aim)) < inf:
             raise Unproved(UNCOVERED)
         for growth in GROWTHS:
@@ -105,11 +106,10 @@ class Balance:
 
     def _sizes(self, widths: list[float], aim: float) -> np.ndarray:
         bounds = [
-            self._rehearsal(axis, width).bound
-            * float(aliasing(self.rho, self._strip(axis, width), axis, 0))
+            self._rehearsal(axis, width).bound * self.constant(self._strip(axis, width), axis)
             for axis, width in enumerate(widths)
         ]
-        sizes = 2 * np.log(np.divide(bounds, aim)) / np.subtract(widths, self.rho)
+        sizes = 2 * np.log(np.divide(bounds, aim)) / np.subtract(widths, self.inner)
         return np.maximum(sizes, self.least)
 
     def _work(self, widths: list[float], aim: float) -> float:
@@ -119,7 +119,7 @@ class Balance:
         return covers + self.grid_work(tuple(ceil(size) for size in self._sizes(widths, aim)))
 
     def _rehearsal(self, axis: int, width: float) -> Rehearsal:
-        if width > self._widest.get(axis, WIDEST):
+        if not self.inner[axis] < width <= self._widest.get(axis, WIDEST):
             return Rehearsal(inf, inf)
         if (axis, width) not in self._seen:
             try:
@@ -130,7 +130,7 @@ class Balance:
         return self._seen[axis, width]
 
     def _strip(self, axis: int, width: float) -> tuple[float, ...]:
-        return tuple(width if j == axis else self.across for j in range(len(self.least)))
+        return widened(self.across, axis, width)
 
 
 def rounded(value: float) -> float:

@@ -1,7 +1,7 @@
 """The discrete transform of the invariance error, with a known error (docs/rounding.md, section 6).
 
-It is taken one slab at a time. The transform across the slabs needs them all at once, so a large
-proof bounds it by their mean square instead.
+It is taken one slab at a time. The transform across the slabs needs them all at once, so only
+certificates of format 1 take it.
 """
 
 from collections.abc import Iterator
@@ -17,36 +17,30 @@ from kamcore.arithmetic.limbs import LimbOverflow, from_floats, to_floats
 from kamcore.arithmetic.simd import LANES, empty
 from kamcore.models import structure
 from kamcore.proof.rounding import output_errors, synthesis_error
-from kamcore.solver.residual import Residual, residual_memory
-from kamcore.torus.grid import Grid
-from kamcore.torus.torus import Torus
+from kamcore.solver.residual import Residual
 
 LONGEST_AXIS = 1 << 18
 PIECE = 1 << 14  # points per task of a thread
-MAGNIFIED = 2.0**300  # before squaring, which would underflow
 
 
 class Spectra:
     """The transforms of the error's slabs. Raises LimbOverflow if a condition fails."""
 
-    def __init__(self, torus: Torus, grid: tuple[int, ...], limbs: int) -> None:
-        if max(grid) > LONGEST_AXIS:
+    def __init__(self, residual: Residual) -> None:
+        self.residual = residual
+        self.torus, self.grid, self.limbs = residual.torus, residual.grid, residual.limbs
+        if max(self.grid) > LONGEST_AXIS:
             raise LimbOverflow(f"rounding is bounded for up to {LONGEST_AXIS} points along an axis")
-        structure.check(torus.model)  # the half grid needs the parity, and its phases the period
-        self.torus, self.grid, self.limbs = torus, tuple(grid), limbs
-        self.residual = Residual(torus, grid, limbs)
-        self.slabs = range(grid[-1] // 2 + 1)
-        self.sizes = np.zeros(2 * torus.dimension)  # of the values, over the slabs so far
-        face = self.residual.synthesis.shape[:-1]
-        self.orders = np.ravel(sum(abs(m) for m in Grid(face).modes))  # |m|_1 in a slab
+        structure.check(self.torus.model)  # the half grid needs the parity, its phases the period
+        self.sizes = np.zeros(2 * self.torus.dimension)  # of the values, over the slabs so far
 
     def series(self) -> np.ndarray:
         """The coefficients (d, *grid)."""
         d, size = self.torus.dimension, self.grid[-1]
-        lines = np.empty((d, len(self.orders), size + 2))  # first complex, by slab
-        for slab, spectra in self._bundles(self.slabs):
+        lines = np.empty((d, self.residual.face, size + 2))  # first complex, by slab
+        for slab, spectra in self.bundles(self.residual.slabs):
             terms = spectra.transpose(1, 3, 2, 0)
-            lines.reshape(d, -1, len(self.slabs), 2)[:, :, slab : slab + terms.shape[2]] = terms
+            lines.reshape(d, -1, size // 2 + 1, 2)[:, :, slab : slab + terms.shape[2]] = terms
 
         def along(block: np.ndarray) -> None:
             real, imaginary = block[:, ::2], block[:, 1::2]
@@ -60,18 +54,6 @@ class Spectra:
         parallel.each(along, [flat[piece] for piece in _pieces(len(flat), size)])
         return lines[..., :size].reshape(d, *self.grid)
 
-    def squares(self, slabs: range) -> np.ndarray:
-        """For each slab, component and order, the sum of |MAGNIFIED term|^2, as floats give it."""
-
-        def by_order(parts: np.ndarray) -> np.ndarray:
-            return np.bincount(self.orders, np.square(MAGNIFIED * parts).sum(axis=0))
-
-        rows = []
-        for _, spectra in self._bundles(slabs):
-            by_slab = spectra.transpose(2, 1, 0, 3)
-            rows += parallel.each(by_order, [parts for slab in by_slab for parts in slab])
-        return np.reshape(rows, (len(slabs), self.torus.dimension, -1))
-
     def deviations(self, peaks: np.ndarray, sizes: np.ndarray) -> list[arb]:
         """From the peaks of the program and the sizes of the values over all slabs, a bound on the
         Euclidean distance of each component's coefficients from the exact ones."""
@@ -81,7 +63,7 @@ class Spectra:
         bounds = [error.rms + more for error, more in zip(errors, in_floats, strict=True)]
         return [(bounds[j] + bounds[d + j]).upper() for j in range(d)]
 
-    def _bundles(self, slabs: range) -> Iterator[tuple[int, np.ndarray]]:
+    def bundles(self, slabs: range) -> Iterator[tuple[int, np.ndarray]]:
         """The first slab, and the unscaled transforms (real or imaginary, d, slabs, terms) of the
         conjugate of the error. The coefficients are real, so conjugating reverses the transform."""
         for slab, values in self.residual.bundles(slabs):
@@ -93,11 +75,6 @@ class Spectra:
                 lines = parts.reshape(2, -1, length, prod(parts.shape[axis + 1 :]))
                 parallel.each(partial(_transform_block, lines), _blocks(lines))
             yield slab, values.reshape(2, len(values) // 2, values.shape[1], -1)
-
-
-def spectra_memory(modes: int, grid: tuple[int, ...], limbs: int, slabwise: bool) -> int:
-    """About the most bytes that they need, beyond their torus of so many modes."""
-    return residual_memory(modes, grid, limbs) + (0 if slabwise else 8 * len(grid) * prod(grid))
 
 
 def _pieces(lines: int, length: int) -> list[slice]:

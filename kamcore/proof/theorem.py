@@ -28,8 +28,9 @@ DEEPEST = -150  # decimal exponent of the smallest error for which a margin is s
 
 
 class Bounds(NamedTuple):
-    """All that the theorem knows of an approximate torus. Each array bounds the moduli of its
-    entries on the strip rho, by positive floats."""
+    """All that the theorem knows of an approximate torus. Each array bounds its entries by
+    positive floats, on the strip rho times the divisors' aspect. The torsion and the error are
+    bounded in the root mean square, and the others in modulus."""
 
     rho: float
     basis: np.ndarray  # Q, exactly: L = DK Q
@@ -37,7 +38,7 @@ class Bounds(NamedTuple):
     inverse_gram: np.ndarray  # B = (L^T L)^-1
     normal: np.ndarray  # N = J L B
     hessian: np.ndarray  # S, within twice the radii
-    twist: np.ndarray  # T_h = S + J S J
+    torsion: np.ndarray  # N^T T_h N, for T_h = S + J S J
     inverse_torsion: np.ndarray  # of T_0 = <N^T T_h N>
     error: np.ndarray  # E
     radii: np.ndarray  # exactly
@@ -121,18 +122,22 @@ def run(
 
 def begin(bounds: Bounds, divisors: SmallDivisors, factor: arb) -> tuple[Setting, State, Errors]:
     """What the first step is given."""
-    tangent, inverse_gram, normal, hessian, twist, inverse, error, radii = map(_balls, bounds[2:])
-    speed = max(map(abs, divisors.condition.omega.rationals(400))) + Fraction(1, 2**400)
-    lengths = abs(bounds.basis).max(axis=0).astype(object)
-    setting = Setting(hessian, radii, inverse, lengths, ball(speed))
-    errors = Errors(error * factor, lemma.pair(tangent, error * factor))
+    tangent, inverse_gram, normal, hessian, torsion, inverse, error, radii = map(_balls, bounds[2:])
+    rates = [abs(rate) + Fraction(1, 2**400) for rate in divisors.condition.omega.rationals(400)]
+    *lengths, speed = (
+        ball(max(Fraction(entry) / a for entry, a in zip(column, divisors.aspect, strict=True)))
+        for column in (*abs(bounds.basis).T.tolist(), rates)
+    )
+    setting = Setting(hessian, radii, inverse, np.array(lengths), speed)
+    errors = Errors(
+        error * factor, *(lemma.pair(frame, error * factor) for frame in (tangent, normal))
+    )
     rho = Fraction(bounds.rho)
     (skew, defect), (_, drift) = (
         lemma.start(setting, normal, inverse_gram, errors, _bite(divisors, delta, rho))
         for delta in (rho * START, rho / 2)
     )
-    torsion = normal.T @ twist @ normal + defect
-    return setting, State(tangent, normal, skew, torsion, drift, 0 * radii), errors
+    return setting, State(tangent, normal, skew, torsion + defect, drift, 0 * radii), errors
 
 
 def close(

@@ -1,57 +1,68 @@
-"""The mean torsion: its mean over a real grid in balls, widened by the aliasing."""
+"""The torsion's mean and its root mean square, from balls on a real grid and their aliasing."""
 
 from collections.abc import Sequence
 from fractions import Fraction
-from math import prod
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from flint import arb, arb_mat
 
-from kamcore import parallel
-from kamcore.proof.candidate import Candidate, Unproved, inflated, upper
+from kamcore.proof.aliasing import rms_aliasing
+from kamcore.proof.candidate import Candidate, Strip, Unproved, ends, exponentials, inflated, upper
 from kamcore.proof.cover import OVERSHOOT, Composition, supremum
-from kamcore.proof.frame import bound_frame
-from kamcore.proof.points import ACCURACY, Slabs
+from kamcore.proof.frame import DEFECT, bound_frame
+from kamcore.proof.points import ACCURACY, Values, on_grid
 from kamcore.tapes.tape import Tape, trace
 from kamcore.torus import geometry
 
 
+class Torsion(NamedTuple):
+    """Of N^T T_h N, entry by entry."""
+
+    mean: np.ndarray  # (d, d, low or high)
+    inverse: np.ndarray  # a bound on the inverse of the mean
+    rms: np.ndarray  # a bound on the inner strip, which may be infinite
+
+
+def widened(inner: Strip, axis: int, width: float) -> tuple[float, ...]:
+    """The inner strip, with another width along one angle."""
+    return tuple(width if j == axis else other for j, other in enumerate(inner))
+
+
 def bound_torsion(
-    candidate: Candidate, axis: int, width: float, accuracy: float, overshoot: float = OVERSHOOT
+    candidate: Candidate, strip: Strip, accuracy: float, overshoot: float = OVERSHOOT
 ) -> np.ndarray:
-    """Bound N^T T_h N where one angle has |Im| <= width, and the others are real."""
-    d = candidate.dimension
-    strip = [width * (j == axis) for j in range(d)]
-    N = bound_frame(candidate, strip).normal
+    """Bound the moduli of N^T T_h N on a strip."""
+    N = bound_frame(candidate, strip, DEFECT * overshoot / OVERSHOOT).normal
     twist = Composition(candidate, twist_tape(candidate), strip, accuracy)
-    return inflated(N.T @ supremum(twist, overshoot).reshape(2 * d, -1) @ N)
+    return inflated(N.T @ supremum(twist, overshoot).reshape(len(N), -1) @ N)
 
 
-def mean_torsion(
+def enclose_torsion(
     candidate: Candidate,
+    inner: Strip,
     widths: Sequence[float],
     sizes: Sequence[np.ndarray],
     grid: tuple[int, ...],
     accuracy: float = ACCURACY,
-) -> np.ndarray:
-    """Enclose <N^T T_h N> in Arb balls, given `bound_torsion` for each angle and its width.
+) -> Torsion:
+    """Given `bound_torsion` on the inner strip, `widened` along each angle in turn.
 
     Summing along one angle in place of integrating picks up the modes n k, k != 0, of that angle.
     If |T| <= F while that angle alone has |Im| <= w, they add at most 2 F / (exp(w n) - 1).
     """
-    d = candidate.dimension
-    aliased = np.zeros((d, d))
-    for width, size, count in zip(widths, sizes, grid, strict=True):
-        aliased += upper(2 / (arb(width) * count).expm1()) * size
-    factors = np.array([[Fraction(factor)] for factor in candidate.chart.factors])
-
-    def torsion(z: np.ndarray) -> np.ndarray:
-        tangent = factors * z[2 * d :].reshape(-1, d)
-        return geometry.torsion(tangent, _hessian(candidate, z[: 2 * d]))
-
-    means = grid_mean(candidate, trace(torsion, 2 * d * (d + 1)), grid, accuracy)
-    pairs = zip(means, inflated(aliased).flat, strict=True)
-    return np.reshape([mean + arb(0, error) for mean, error in pairs], (d, d))
+    d, strips = candidate.dimension, [widened(inner, *entry) for entry in enumerate(widths)]
+    picked_up = [upper(2 / (arb(w) * n).expm1()) for w, n in zip(widths, grid, strict=True)]
+    aliased = inflated(np.tensordot(picked_up, sizes, 1))
+    rms = np.tensordot(rms_aliasing(inner, strips, grid), sizes, 1)
+    weights = reduce(np.multiply.outer, exponentials(inner, (np.arange(n) - n // 2 for n in grid)))
+    mean = np.empty((d, d), object)
+    entries = on_grid(candidate, _torsion_tape(candidate), grid, accuracy)
+    for a, b, values in zip(*np.triu_indices(d), entries, strict=True):  # it is symmetric
+        mean[a, b] = mean[b, a] = values.mean + arb(0, aliased[a, b])
+        rms[a, b] = rms[b, a] = inflated(rms[a, b] + _weighted_norm(values, weights))
+    return Torsion(np.reshape(list(map(ends, mean.flat)), (d, d, 2)), bound_inverse(mean), rms)
 
 
 def bound_inverse(torsion: np.ndarray) -> np.ndarray:
@@ -63,23 +74,28 @@ def bound_inverse(torsion: np.ndarray) -> np.ndarray:
     return bound
 
 
-def grid_mean(
-    candidate: Candidate, tape: Tape, grid: tuple[int, ...], accuracy: float = ACCURACY
-) -> list[arb]:
-    """Enclose the mean over the grid of each output of a tape of K and DK Q."""
-    slabs = Slabs(candidate, tape, grid, accuracy)
-
-    def slab_sums(k: int) -> tuple[np.ndarray, np.ndarray]:
-        values = slabs(k)
-        spread = values.radius + prod(grid[1:]) * 2.0**-52 * values.magnitude  # of the sum, too
-        return values.centre.real.sum(axis=1), inflated(spread.sum(axis=1))
-
-    sums = np.array(parallel.each(slab_sums, range(grid[0])))
-    return [sum(map(arb, *output), arb(0)) / prod(grid) for output in sums.T]
-
-
 def twist_tape(candidate: Candidate) -> Tape:
     return trace(lambda z: geometry.twist(_hessian(candidate, z)), 2 * candidate.dimension)
+
+
+def _weighted_norm(values: Values, weights: np.ndarray) -> float:
+    """The weighted Euclidean norm of the interpolant's coefficients, for use in an `inflated` sum.
+    The radii pass to them by Parseval's identity."""
+    computed, rounding = values.weighted(weights)
+    with np.errstate(over="ignore"):
+        return np.sqrt(np.square(computed + rounding).sum()) + weights.max() * values.rms_radius
+
+
+def _torsion_tape(candidate: Candidate) -> Tape:
+    """From K and DK Q to the upper triangle."""
+    d = candidate.dimension
+    factors = np.array([[Fraction(factor)] for factor in candidate.chart.factors])
+
+    def torsion(z: np.ndarray) -> np.ndarray:
+        tangent = factors * z[2 * d :].reshape(-1, d)
+        return geometry.torsion(tangent, _hessian(candidate, z[: 2 * d]))[np.triu_indices(d)]
+
+    return trace(torsion, 2 * d * (d + 1))
 
 
 def _hessian(candidate: Candidate, state: np.ndarray) -> np.ndarray:

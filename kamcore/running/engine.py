@@ -1,15 +1,18 @@
 """All that kamcore takes from Snakemake's insides, and the corrections that it makes there."""
 
+import asyncio
 import math
 import shlex
 import signal
 import sys
+import time
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import wraps
 from pathlib import Path
 from typing import Any
 
+from snakemake.dag import DAG
 from snakemake.jobs import Job
 from snakemake.logging import LoggerManager
 from snakemake.persistence import PersistenceBase
@@ -18,6 +21,7 @@ from snakemake.script import PythonScript
 from snakemake_interface_executor_plugins.executors.real import RealExecutor
 
 from kamcore.running import jobs
+from kamcore.solver.order import Order
 
 
 class Engine:
@@ -34,6 +38,7 @@ class Engine:
         self._ignore_dates()
         self._ignore_records()
         self._start_scripts_safely()
+        self._resume_postponed_jobs()
         _quote_the_interpreter_of_cluster_jobs()
         _clear_the_locks_of_killed_runs()
 
@@ -95,6 +100,46 @@ class Engine:
 
         for kind in ("params", "input", "code", "software_stack"):
             _around(PersistenceBase, f"{kind}_changed")(changes)
+
+    def _resume_postponed_jobs(self) -> None:
+        """A job that has left an order in place of its outputs goes back to waiting. Its inputs are
+        read again, as after a checkpoint, and now hold the shares of that order.
+
+        Checkpoints themselves would cost every small run a job, and hide the rest from a dry run.
+        """
+        postponed = set()
+
+        async def has_ordered(job: Any) -> bool:
+            """On a cluster, what a job wrote may take a while to show."""
+            folder = jobs.restart_folder(Path(job.log[0]))
+            deadline = time.monotonic() + self._workflow.execution_settings.latency_wait
+            while not any(Path(file).exists() for file in job.output):
+                if (order := Order.found_in(folder)) and order.is_open(folder):
+                    return True
+                if time.monotonic() > deadline:
+                    break
+                await asyncio.sleep(0.5)
+            return False
+
+        @_around(Job, "postprocess")
+        async def _(postprocess: Callable, job: Any, **options: Any) -> None:
+            may_have = self._is_ours(job.rule.basedir) and job.output and not self.is_touching
+            if may_have and not options.get("error") and await has_ordered(job):
+                postponed.add(job)
+                self._workflow.persistence.cleanup(job)
+            else:
+                await postprocess(job, **options)
+
+        @_around(DAG, "finish")
+        async def _(finish: Callable, dag: Any, job: Any, **options: Any) -> bool:
+            if job not in postponed or not self._workflow.is_main_process:
+                return await finish(dag, job, **options)
+            postponed.remove(job)
+            dag._running.remove(job)
+            self._workflow.scheduler.finished_jobs -= 1
+            await dag.replace_job(job, await job.updated(), recursive=False)
+            await dag.postprocess_after_update()
+            return True
 
     def _start_scripts_safely(self) -> None:
         """Quote the interpreter, whose path may have a space (Snakemake's issue 2645). And hold

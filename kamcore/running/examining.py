@@ -19,6 +19,7 @@ from kamcore.reports.sweep_summary import Result
 from kamcore.running import batches, jobs, layout
 from kamcore.running.layout import Step
 from kamcore.running.schema import Experiment
+from kamcore.solver.sharing import ALONE
 from kamcore.sources.assembly import read_system
 from kamcore.sources.system_settings import MeasuredSettings
 from kamcore.stages.first_torus import continue_mu, estimate_g0
@@ -81,6 +82,7 @@ class Examiner:
         types = get_type_hints(stage, include_extras=True)
         for name, value in step.settings.items():
             offered[name] = TypeAdapter(types[name]).validate_python(value)
+        offered["sharing"] = ALONE  # a member is one job's
         made = stage(**{name: offered[name] for name in inspect.signature(stage).parameters})
         stems = [Path(file).stem for file in layout.OUTPUTS[step.rule]]
         return before | dict(zip(stems, made if len(stems) > 1 else [made], strict=True))

@@ -1,10 +1,11 @@
 """How a job calls its stage: from files and params to typed arguments, and back to files."""
 
 import inspect
+import logging
 import platform
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -17,7 +18,10 @@ from kamcore import parallel
 from kamcore.errors import KamcoreError
 from kamcore.memory import memory_limit
 from kamcore.records import Record
-from kamcore.running import costs, jobs
+from kamcore.running import costs, jobs, layout
+from kamcore.solver.order import Order, Postponed
+
+log = logging.getLogger(__name__)
 
 _START = time.monotonic()  # a job imports this module before its stage
 
@@ -32,16 +36,22 @@ class Job:
 
         Each arrives as the type that the stage declares, and a .zarr input as a torus. A stage may
         also ask for `output` (the paths by name, to write them itself), `restart` (a folder that
-        outlives the job) and `memory` (its limit in bytes).
+        outlives the job), `sharing` (to leave long passes to other jobs) and `memory` (its limit in
+        bytes).
         """
         snakemake, wanted = self.snakemake, inspect.signature(stage).parameters
         types = get_type_hints(stage, include_extras=True)
         temporary = dict(zip(snakemake.output, self.outputs, strict=True))
-        offered = {
+        restart, told = jobs.restart_folder(Path(snakemake.log[0])), snakemake.config["job"]
+        offered: dict[str, Any] = {
             "output": {name: temporary[path] for name, path in snakemake.output.items()},
-            "restart": jobs.restart_folder(Path(snakemake.log[0])),
-            "memory": memory_limit(snakemake.config["job"]["memory"]),
+            "restart": restart,
+            "memory": memory_limit(told["memory"]),
         }
+        if "sharing" in wanted:
+            from kamcore.solver.sharing import Sharing  # slow to import
+
+            offered["sharing"] = Sharing(restart, told["seconds"], layout.CODE)
         params = {name: value for name, value in snakemake.params.items() if name in wanted}
         return stage(
             **{name: _read(Path(path), types.get(name)) for name, path in snakemake.input.items()},
@@ -69,7 +79,7 @@ class Job:
         lineage = self.snakemake.params.step["lineage"]
         provenance = {
             "rule": lineage[-1]["rule"],
-            "inputs": list(self.snakemake.input),
+            "inputs": list(dict(self.snakemake.input.items()).values()),
             "params": lineage[-1]["settings"],
             "steps": lineage,
             "machine": platform.machine(),
@@ -79,25 +89,35 @@ class Job:
 
 
 def run(snakemake: Any, stage: Callable[..., Any]) -> None:
-    """The whole job of one step."""
-    step = snakemake.params.step
+    """The job of one step. If it leaves an order, it ends with no output and is started again."""
+    step, path = snakemake.params.step, Path(snakemake.log[0])
+    restart, names = jobs.restart_folder(path), (step["lineage"][-1]["rule"], step["detail"])
     parallel.set_threads(snakemake.threads)
-    with running(snakemake) as job:
+    with suppress(Postponed), running(snakemake) as job:
+        Order.withdraw(restart)
         try:
             job.write(job.call(stage))
         except KamcoreError as error:
             error.args = (f"{error}{_where_it_looked(snakemake)}",)
             raise
+        except Postponed as order:
+            log.info("%s, after which this one goes on", order)
+            costs.set_aside(_cost(snakemake, *names), restart)
+            raise
         jobs.refuse_changes(step["sha256"])
-        cost = costs.Cost(
-            rule=step["lineage"][-1]["rule"],
-            detail=step["detail"],
-            seconds=round(time.monotonic() - _START, 1),
-            peak_bytes=costs.peak_bytes(),
-            threads=snakemake.threads,
-        )
-        with jobs.whole([Path(snakemake.log[0]).parents[1] / costs.FILE]) as (path,):
-            jobs.write_json(cost.to_json(), path)
+        with jobs.whole([path.parents[1] / costs.FILE]) as (partial,):
+            jobs.write_json(costs.total(_cost(snakemake, *names), restart).to_json(), partial)
+
+
+def run_share(snakemake: Any, stage: Callable[[Path, range, str, Path], None]) -> None:
+    """The job of one share of an order."""
+    wildcards = snakemake.wildcards
+    restart, slabs = Path(wildcards.restart), range(int(wildcards.start), int(wildcards.stop))
+    parallel.set_threads(snakemake.threads)
+    with running(snakemake) as job:
+        log.info("Slabs %d to %d", slabs[0], slabs[-1])
+        stage(restart, slabs, layout.CODE, job.outputs[0])
+        costs.set_aside(_cost(snakemake, snakemake.rule), restart)
 
 
 @contextmanager
@@ -112,6 +132,16 @@ def running(snakemake: Any) -> Iterator[Job]:
         jobs.whole([Path(output) for output in snakemake.output]) as outputs,
     ):
         yield Job(snakemake, outputs)
+
+
+def _cost(snakemake: Any, rule: str, detail: str = "") -> costs.Cost:
+    return costs.Cost(
+        rule=rule,
+        detail=detail,
+        seconds=round(time.monotonic() - _START, 1),
+        peak_bytes=costs.peak_bytes(),
+        threads=snakemake.threads,
+    )
 
 
 def _read(path: Path, declared: Any) -> Any:

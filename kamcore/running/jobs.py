@@ -143,9 +143,13 @@ def declared_mb(store: str, estimate: Callable[["Torus"], int], given: int | Non
     from kamcore.torus.store import load
 
     try:
-        needed = BASE_MB + math.ceil(1.25 * estimate(load(store)) / 1e6)
+        return megabytes(estimate(load(store)), given)
     except KamcoreError:  # the job will meet the same error, and report it
         return BASE_MB
+
+
+def megabytes(estimate: int, given: int | None) -> int:
+    needed = BASE_MB + math.ceil(1.25 * estimate / 1e6)
     return min(needed, given // 10**6) if given else needed
 
 

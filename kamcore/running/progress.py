@@ -18,6 +18,7 @@ TITLES = {
     "continue_mu": "Finding a first torus",
     "certify_frequency": "Certifying the frequencies",
     "refine": "Refining the torus to {}",
+    "compute_slabs": "Computing a large residual, some slabs at a time",
     "fit_decay": "Fitting the decay of the spectrum",
     "measure_norms": "Measuring the norms",
     "check_constants": "Checking the KAM theorem in floating point",

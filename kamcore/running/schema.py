@@ -75,6 +75,8 @@ class Config(Documented):
     """The experiments to run when no target is named."""
     memory: ByteSize | None = None
     """The most memory that one job may use, such as 8GB."""
+    job_minutes: float = Field(default=5, gt=0)
+    """A pass over a grid that would take one core longer is cut into jobs of about this length."""
     experiments: dict[Name, Experiment] = {}
 
     @field_validator("run", mode="before", json_schema_input_type=list[str] | str)

@@ -15,14 +15,16 @@ from kamcore.errors import NoTorus
 from kamcore.memory import memory_limit
 from kamcore.solver.balancing import frame_reach
 from kamcore.solver.decisions import Progress, Step, negligible
+from kamcore.solver.measuring import SAMPLED, residual_slabs, residual_values
 from kamcore.solver.merging import corrected
 from kamcore.solver.newton import INVARIANT, Linearization, Translation, float_residual
-from kamcore.solver.residual import SAMPLED, residual_memory, residual_slabs, residual_values
+from kamcore.solver.residual import residual_memory
+from kamcore.solver.sharing import ALONE, Sharing
 from kamcore.solver.slab_step import CAUTION, SlabLinearization
 from kamcore.solver.steering import aim, located
 from kamcore.torus import spectrum
 from kamcore.torus.frequency import Frequency
-from kamcore.torus.graded import expected_modes, torus_memory
+from kamcore.torus.graded import expected_modes, thinning, torus_memory
 from kamcore.torus.grid import NOISE
 from kamcore.torus.slabs import Slabs
 from kamcore.torus.torus import Torus, integer_inverse
@@ -62,6 +64,7 @@ class Newton:
     memory: float = field(default_factory=memory_limit)
     steered: bool = False
     anchor: Torus | None = None
+    sharing: Sharing = ALONE
     _frozen: SlabLinearization | None = None
 
     def converge(self, iterate: Iterate) -> Iterate:
@@ -78,7 +81,7 @@ class Newton:
         error: np.ndarray | Slabs
         if self.limbs and not self.steered:
             floor = negligible(torus, self.target) / CAUTION
-            error, largest, sample = residual_slabs(torus, self.limbs, floor)
+            error, largest, sample = residual_slabs(torus, self.limbs, floor, self.sharing)
         else:
             if self.limbs:
                 error = residual_values(torus, self.limbs)
@@ -207,7 +210,7 @@ def step_memory(torus: Torus, limbs: int | None) -> int:
     d, points = torus.dimension, prod(torus.grid)
     if not limbs:
         return BASE_MEMORY + (4 * (2 * d * d + d * (d + 1) // 2) + 48 * d) * points
-    modes = expected_modes(torus.grid)
+    modes, points = expected_modes(torus.grid), int(points * thinning(d))
     one_torus, error = torus_memory(modes, d, limbs), 8 * d * points
     frame = 10 * d * d * int(points * min(1, (2 / limbs) ** (d - 1)))  # the float64 torus's lines
     working = max(error + residual_memory(modes, torus.grid, limbs), 2 * one_torus)

@@ -12,6 +12,7 @@ from kamcore.solver.bands import WIDEST_MARGIN
 from kamcore.solver.convergence import Iterate, Newton, step_memory
 from kamcore.solver.decisions import Step, harmless
 from kamcore.solver.restart import Folder, Restart
+from kamcore.solver.sharing import ALONE, Sharing
 from kamcore.solver.steering import located
 from kamcore.torus import spectrum, store
 from kamcore.torus.frequency import Frequency
@@ -57,12 +58,13 @@ def refine(
     target: float,
     memory: float = np.inf,
     restart: Folder = None,
+    sharing: Sharing = ALONE,
 ) -> tuple[Torus, Level]:
     """The torus of exactly this frequency with an error of at most `target`, and how it went."""
     limbs = limbs_for(torus, target)
     points = Restart(restart, store.fingerprint(torus), frequency.to_json(), target)
     iterate = points.load_iterate() or Iterate(replace(_start(torus, target), frequency=frequency))
-    newton = Newton(target, limbs, memory)
+    newton = Newton(target, limbs, memory, sharing=sharing)
     if torus.error < SETTLED:
         newton.anchor = replace(
             torus.significant.in_frame(iterate.torus.frame), frequency=frequency

@@ -3,73 +3,33 @@
 Its even part is H_p - Dq omega and its odd part is H_q + Dp omega, both along the torus.
 """
 
+import logging
+import time
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
-from math import ceil, lcm, log2, prod
-from typing import NamedTuple
+from math import lcm, prod
 
 import numpy as np
 
 from kamcore import parallel
 from kamcore.arithmetic.compiling import compiled
-from kamcore.arithmetic.limbs import (
-    CONSTANT_BITS,
-    LIMB_BITS,
-    MAX_LIMBS,
-    TWO_PI,
-    exponent_of,
-    to_floats,
-)
+from kamcore.arithmetic.limbs import CONSTANT_BITS, MAX_LIMBS, TWO_PI, exponent_of, to_floats
 from kamcore.arithmetic.simd import LANES
-from kamcore.models.structure import EVEN, ODD
 from kamcore.solver.synthesis import Synthesis, synthesis_memory
 from kamcore.tapes.in_limbs import run
 from kamcore.tapes.lowering import lower
 from kamcore.tapes.tape import Tape, trace
-from kamcore.torus.grid import Grid
-from kamcore.torus.slabs import Slabs, analysed
+from kamcore.torus.graded import torus_memory
 from kamcore.torus.torus import Torus
 
+log = logging.getLogger(__name__)
+
 SAMPLES = 512  # points of the float64 pass that chooses the scales
-SAMPLED = 9973  # points that show how peaked an error is
 WORKSPACE = 1 << 26  # bytes for the pieces that threads are working on
-
-
-class Measured(NamedTuple):
-    error: Slabs  # the d even functions, and then the odd ones
-    largest: float
-    sample: np.ndarray  # the values (2d, points) at some points
-
-
-def residual_slabs(torus: Torus, limbs: int, floor: float = 0) -> Measured:
-    """The error on the torus's grid, without the lines on which it is under the floor."""
-    d, stride = torus.dimension, prod(torus.grid) // 2 // SAMPLED + 1
-    error, peaks, samples = Slabs(torus.grid, [EVEN] * d + [ODD] * d, []), [], []
-    for first, values in Residual(torus, torus.grid, limbs).bundles():
-        peaks.append(parallel.largest(values))
-        slabs = np.moveaxis(values, 1, 0)
-        for part in parallel.each(lambda slab: analysed(slab[:, None], floor), slabs):
-            error.slabs += part
-        for t, slab in enumerate(slabs.reshape(len(slabs), 2 * d, -1), first):
-            samples.append(slab[:, -t * slab.shape[1] % stride :: stride].copy())
-    return Measured(error, float(np.max(peaks)), np.hstack(samples))
-
-
-def residual_values(torus: Torus, limbs: int) -> np.ndarray:
-    """The even and the odd part of the error on the torus's half grid, shape (2, d, points)."""
-    d, result = torus.dimension, np.empty((2 * torus.dimension, *Grid(torus.grid).half_shape))
-    for first, values in Residual(torus, torus.grid, limbs).bundles():
-        part = result[..., first : first + values.shape[1]]
-        part[...] = np.moveaxis(values, 1, -1).reshape(part.shape)
-    return result.reshape(2, d, -1)
-
-
-def measured_residual(torus: Torus, spare_bits: int) -> Slabs:
-    """The error, with so many bits below the torus's own."""
-    bits = spare_bits - log2(np.clip(torus.error, 1e-300, 1e-16))
-    return residual_slabs(torus, min(ceil(bits / LIMB_BITS), MAX_LIMBS)).error
+PACE = 3e-8  # about the seconds of one core for a point, an angle and a product of two limbs
+SILENCE = 30  # seconds between two lines of progress
 
 
 def residual_memory(modes: int, grid: tuple[int, ...], limbs: int) -> int:
@@ -85,6 +45,8 @@ class Residual:
         if not 2 <= limbs <= MAX_LIMBS:
             raise ValueError(f"the residual takes 2 to {MAX_LIMBS} limbs, not {limbs}")
         self.torus, self.synthesis = torus, Synthesis(torus, grid, limbs)
+        self.grid, self.limbs = tuple(map(int, grid)), limbs
+        self.slabs, self.face = range(grid[-1] // 2 + 1), prod(self.grid[:-1])
         self._angles = np.flatnonzero(torus.winding.any(axis=1))
         # On the grid, an angle's W theta is a whole number of ticks, so its phase is exact.
         ticks = lcm(*grid)
@@ -104,15 +66,33 @@ class Residual:
         self.program = lower(tape, self._samples(ticks * tick), exponents, limbs)
         self.peaks = np.zeros(len(self.program.steps))  # of each step, over the slabs so far
 
+    @property
+    def seconds(self) -> float:
+        """About the time of all slabs on one core."""
+        return PACE * prod(self.grid) * len(self.grid) * self.limbs**2
+
+    @property
+    def peak_bytes(self) -> int:
+        modes, d = self.torus.modes.shape
+        return torus_memory(modes, d, self.limbs) + residual_memory(modes, self.grid, self.limbs)
+
+    @property
+    def description(self) -> str:
+        """With the torus, it fixes every bit of the values and of the peaks."""
+        return repr((self.grid, self.synthesis.exponents.tolist(), self.program))
+
     def bundles(self, slabs: range | None = None) -> Iterator[tuple[int, np.ndarray]]:
         """For a few slabs at a time, the index of the first and the values (2d, slabs, *face)."""
         shape, d = self.synthesis.shape, self.torus.dimension
-        slabs = slabs or range(shape[-1] // 2 + 1)
+        slabs, spoke = slabs or self.slabs, time.monotonic()
         for slab, source in self.synthesis.bundles(slabs):
             result = np.empty((2 * d, min(LANES, slabs.stop - slab), *shape[:-1]))
             task = partial(self._evaluate, source, slab, parallel.claimed(result))
             self.peaks = np.max([self.peaks, *parallel.each(task, self.synthesis.columns)], axis=0)
             yield slab, result
+            if time.monotonic() - spoke > SILENCE:
+                log.info("The residual is at slab %d of %d", slab + len(result[0]), len(self.slabs))
+                spoke = time.monotonic()
 
     def _evaluate(
         self, source: np.ndarray, slab: int, result: np.ndarray, columns: slice

@@ -8,28 +8,35 @@ from math import floor, inf, log10
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from kamcore import parallel
 from kamcore.errors import InputError, NoTorus
 from kamcore.memory import memory_limit
 from kamcore.proof.candidate import Candidate, Unproved
-from kamcore.proof.certificate import make_certificate, refusal, small_divisors, verify
+from kamcore.proof.certificate import make_certificate, refusal, verify
 from kamcore.proof.diophantine import CertifiedFrequency
+from kamcore.proof.enclosures import Enclosures
 from kamcore.proof.estimate import Estimate, estimate
 from kamcore.proof.proof_settings import ProofSettings
+from kamcore.proof.recipe import Recipe
 from kamcore.proof.record import Certificate
 from kamcore.proof.search import LOSS, Search, Shortfall, expected_memory
+from kamcore.records import Record
 from kamcore.solver.convergence import step_memory
 from kamcore.solver.levels import levels
 from kamcore.solver.refinement import limbs_for
-from kamcore.solver.restart import Folder
+from kamcore.solver.restart import Folder, Restart
+from kamcore.solver.sharing import ALONE, Arrays, Sharing
 from kamcore.stages.refining import Refinement, certify_frequency, refine
 from kamcore.torus import spectrum
+from kamcore.torus.store import fingerprint
 from kamcore.torus.torus import Torus
 
 log = logging.getLogger(__name__)
 
 FIRST_TARGET = 1e-14  # of the fastest frequency: enough to foresee the rest
-SPARE = 2  # digits of margin to aim at
+SPARE = 1  # digits of margin to aim at
 ROUNDS = 5
 
 
@@ -88,15 +95,27 @@ def prove(torus: Torus) -> Proof:
 
 
 def prove_as_given(
-    torus: Torus, proof: ProofSettings | None = None, memory: float = inf
+    torus: Torus,
+    proof: ProofSettings | None = None,
+    memory: float = inf,
+    sharing: Sharing = ALONE,
 ) -> Certificate:
     """The certificate of the torus at the error that it has."""
     guide = None
     try:
         guide = _foresee(torus, proof)
-        return _attempt(torus, guide, memory)
+        return _attempt(torus, guide, memory, sharing)
     except Unproved as failure:
         return _refusal(torus, failure, guide)
+
+
+class Climb(Record):
+    """How far `refine_and_prove` has come. With the torus, it is a restart point."""
+
+    history: Refinement
+    target: float
+    loss: float  # digits of margin that enclosures lose against samples
+    rounds_left: int
 
 
 def refine_and_prove(
@@ -106,48 +125,67 @@ def refine_and_prove(
     history: Refinement | None = None,
     memory: float = inf,
     restart: Folder = None,
+    sharing: Sharing = ALONE,
 ) -> tuple[Torus, Refinement, Certificate]:
     """The torus at the error that its proof needs, its levels after `history`, and the verdict."""
-    history, guide = history or Refinement(levels=[]), None
+    points, guide = Restart(restart, fingerprint(torus), frequency.to_json(), str(proof)), None
     target = min(torus.error, _round_down(FIRST_TARGET * torus.speed))
-    loss = LOSS
+    history = history or Refinement(levels=[])
+    climb = Climb(history=history, target=target, loss=LOSS, rounds_left=ROUNDS - 1)
+    for saved, state in points.load():
+        torus, climb = saved, Climb.from_json(state)
     try:
-        for rounds_left in reversed(range(ROUNDS)):
+        while True:
+            target, loss, rounds_left = climb.target, climb.loss, climb.rounds_left
             for level in levels(target):
                 if level < torus.error or (level == target and torus.frequency != frequency.exact):
                     _require_memory(torus, target, memory)
-                    torus, history = refine(torus, frequency, level, history, memory, restart)
+                    torus, history = refine(
+                        torus, frequency, level, climb.history, memory, restart, sharing
+                    )
+                    climb = climb.model_copy(update={"history": history})
+                    points.save(torus, climb.to_json())
             guide = _foresee(torus, proof)
             if guide.strips[0].margin >= loss + SPARE / 2 or not rounds_left:
+                least = SPARE / 4 if rounds_left else -inf
                 try:
-                    certificate = _attempt(torus, guide, memory, SPARE / 4 if rounds_left else -inf)
+                    certificate = _attempt(torus, guide, memory, sharing, least)
                     if not (rounds_left and _lacks_digits(certificate)):
-                        break
+                        return torus, climb.history, certificate
                     margin = certificate.margin_digits or 0
                 except Shortfall as shortfall:
                     margin = shortfall.margin
                 loss = guide.strips[0].margin - margin
             target = _target(torus, guide, loss + SPARE)
             log.info("The proof should need an error of %.0e", target)
+            climb = Climb(
+                history=climb.history, target=target, loss=loss, rounds_left=rounds_left - 1
+            )
+            points.save(torus, climb.to_json())
     except (Unproved, NoTorus) as failure:
-        certificate = _refusal(torus, failure, guide)
-    return torus, history, certificate
+        return torus, climb.history, _refusal(torus, failure, guide)
 
 
 def _foresee(torus: Torus, proof: ProofSettings | None) -> Estimate:
     Candidate(torus)  # refuses what is no torus, before any work
-    rho = None if proof is None or proof.rho == "auto" else proof.rho
-    return estimate(torus, small_divisors(torus), rho)
+    return estimate(torus, None if proof is None or proof.rho == "auto" else proof.rho)
 
 
-def _attempt(torus: Torus, guide: Estimate, memory: float, least: float = -inf) -> Certificate:
+def _attempt(
+    torus: Torus, guide: Estimate, memory: float, sharing: Sharing, least: float = -inf
+) -> Certificate:
     """The search only supplies a recipe. What is published has passed `verify`, which here
     reuses the enclosures."""
-    search = Search(torus, guide, small_divisors(torus), memory)
-    recipe = search.recipe(least)
-    certificate = Certificate.from_json(make_certificate(torus, recipe, search.enclosures))
+    enclosures = Enclosures(Candidate(torus, guide.chart), sharing)
+
+    def search() -> Arrays:
+        return (np.array(Search(enclosures, guide, memory).recipe(least).model_dump_json()),)
+
+    (text,) = sharing.about(torus).kept(search, "recipe", guide.strips[0].bounds.rho, memory, least)
+    recipe = Recipe.model_validate_json(text.item())
+    certificate = Certificate.from_json(make_certificate(torus, recipe, enclosures))
     if certificate.holds:
-        verdict = verify(certificate.to_json(), torus, known=search.enclosures)
+        verdict = verify(certificate.to_json(), torus, known=enclosures)
         if not verdict["holds"]:
             raise Unproved(verdict["reason"])
     return certificate

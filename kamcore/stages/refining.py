@@ -9,6 +9,7 @@ from kamcore.records import Record
 from kamcore.solver import refinement
 from kamcore.solver.refinement import Level
 from kamcore.solver.restart import Folder
+from kamcore.solver.sharing import ALONE, Sharing
 from kamcore.torus.torus import Torus
 
 
@@ -31,7 +32,8 @@ def refine(
     history: Refinement | None = None,
     memory: float = inf,
     restart: Folder = None,
+    sharing: Sharing = ALONE,
 ) -> tuple[Torus, Refinement]:
     """One more level, after those of `history`."""
-    torus, level = refinement.refine(torus, frequency.exact, target, memory, restart)
+    torus, level = refinement.refine(torus, frequency.exact, target, memory, restart, sharing)
     return torus, Refinement(levels=[*(history.levels if history else []), level])

@@ -37,7 +37,12 @@ def taken(coefficients: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 def expected_modes(grid: tuple[int, ...]) -> int:
     """Of a refined torus, whose spectrum is between a ball and a cross-polytope in its box."""
-    return int(prod(grid) * min(1, 0.62 ** len(grid)))
+    return int(prod(grid) * 0.62 ** len(grid) * thinning(len(grid)))
+
+
+def thinning(d: int) -> float:
+    """Beyond three angles, a spectrum and its shadows leave ever more of their boxes empty."""
+    return 0.6 ** max(0, d - 3)
 
 
 def torus_memory(modes: int, d: int, limbs: int) -> int:

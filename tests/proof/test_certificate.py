@@ -86,7 +86,7 @@ def test_a_stronger_coupling_is_proved(refined_rotors):
 def test_the_hessian_bounds_are_above_its_values(rotors, certificate, oracle):
     """For the rotors S = diag(V'', I) and T_h = diag(V'' - I, I - V'')."""
     bounds = {name: high for name, (_, high) in certificate["bounds"].items()}
-    for point in oracle.edge(np.full(2, certificate["recipe"]["rho"]), 5):
+    for point in oracle.edge(Recipe(**certificate["recipe"]).widths, 5):
         a, b = oracle.jet(rotors, point)[0][:2].astype(complex)
         first, coupling = 0.01 * np.cos(a), 0.01 * np.cos(a - b)
         assert abs(1 + first + coupling) + abs(coupling) < bounds["twist"] < 3
@@ -138,11 +138,8 @@ def test_too_coarse_a_grid_fails(rotors, certificate):
 
 
 def test_too_few_limbs_fail(rotors, certificate):
-    assert_fails(
-        attempt(
-            rotors, certificate, limbs=2, grid=(256, 256), rho=0.12, strips=((2, 0.2), (0.2, 2))
-        )
-    )
+    strip = {"rho": 0.12, "aspect": (1, 1), "strips": ((2, 0.2), (0.2, 2))}
+    assert_fails(attempt(rotors, certificate, limbs=2, grid=(256, 256), **strip))
 
 
 def test_a_strip_that_reaches_a_singularity_fails(rotors, certificate):
@@ -159,7 +156,7 @@ def test_values_outside_the_range_of_the_limbs_fail(flat):
     """The scales of the limbs are chosen from samples, which miss a spike that the grid meets."""
     spike = with_hamiltonian(flat.torus, lambda H, q, p: H + (2.0001 + np.cos(q).sum()) ** -2)
     with pytest.raises(Unproved, match="range of the limbs"):
-        bound_residual(Candidate(spike), 1e-3, (8, 8), 3)
+        bound_residual(Candidate(spike), (1e-3, 1e-3), (8, 8), 3)
 
 
 def test_a_system_with_no_twist_fails(rotors, certificate):
@@ -226,7 +223,8 @@ def test_a_given_strip_is_used_or_refused(rotors):
         (("recipe", "rho"), 0.5),
         (("plan", "sigma_factor"), 1.0),
         (("bounds", "error[0]"), [0, 1e-60]),
-        (("bounds", "twist[2,2]"), [0, 0.5]),
+        (("bounds", "torsion[1,1]"), [0, 0.01]),
+        (("recipe", "aspect"), [12, 12]),
         (("recipe", "scales"), [1, 0]),
         (("recipe", "basis"), [[1, 1], [1, 1]]),
         (("recipe", "radii"), [1, 1, 1, 1]),
@@ -295,6 +293,7 @@ def test_an_edited_released_certificate_is_not_verified(released):
         {"format_version": 2},
         {"plan": claim["plan"] | {"sigma_factor": 1.0}},
         {"recipe": claim["recipe"] | {"scales": [1, 0]}},
+        {"recipe": claim["recipe"] | {"aspect": [1, 1]}},
         {"bounds": claim["bounds"] | {"error_aliasing": [0, 1e-60]}},
     ):
         assert not verify(claim | edit, torus)["holds"], edit

@@ -63,9 +63,10 @@ def test_the_bounds_are_above_sampled_values_and_near_them(name, request, oracle
 
 def test_a_poor_guess_only_loosens_the_bounds(rotors, oracle, monkeypatch):
     strip = np.array([0.3, 0.3])
-    guess, _ = frame.guess_inverse_gram(Candidate(rotors), strip)
+    _, guess, _ = frame.guess_inverse_gram(Candidate(rotors), strip, 0.01)
+    mixing = np.array([[1, 0.2], [-0.1, 0.9]])
     poor = [[(modes[-1:], 0.6 * values[-1:]) for modes, values in row] for row in guess]
-    monkeypatch.setattr(frame, "guess_inverse_gram", lambda *_: (poor, 0.01))
+    monkeypatch.setattr(frame, "guess_inverse_gram", lambda *_: (mixing, poor, 0.01))
     bounds = bound_frame(Candidate(rotors), strip)
     for bound, values in zip(bounds, sampled(rotors, strip, oracle), strict=True):
         assert np.all(values <= bound)

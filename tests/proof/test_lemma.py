@@ -4,6 +4,7 @@ import ast
 import inspect
 from copy import deepcopy
 from fractions import Fraction
+from itertools import product
 from types import SimpleNamespace
 
 import numpy as np
@@ -43,11 +44,11 @@ def solve(f):
     return multiplied(f, 1 / np.where(MODES.any(axis=1), 1j * MODES @ OMEGA, np.inf)).real
 
 
-def supremum(f, strip):
+def on_edges(f, strip):
+    """The moduli on the two tori that hold a strip's largest values, but for conjugates."""
     c = series(f)
     f = multiplied(f, abs(c).max(axis=(1, 2)) > 0).real
-    sizes = [abs(multiplied(f, np.exp(strip * MODES @ (1, sign)))).max(axis=0) for sign in (1, -1)]
-    return np.maximum(*sizes)
+    return abs(np.array([multiplied(f, np.exp(strip * MODES @ (1, sign))) for sign in (1, -1)]))
 
 
 def at(f, theta):
@@ -154,7 +155,11 @@ def floats(x):
 
 
 def sup(f, bites):
-    return np.squeeze(supremum(f, STRIP - bites * DELTA))
+    return np.squeeze(on_edges(f, STRIP - bites * DELTA).max(axis=(0, 1)))
+
+
+def rms(f, bites):
+    return np.squeeze((on_edges(f, STRIP - bites * DELTA) ** 2).mean(axis=1).max(axis=0) ** 0.5)
 
 
 @pytest.fixture(scope="module")
@@ -186,50 +191,53 @@ def test_the_identities_hold_to_rounding(steps, name):
 
 def inputs(s):
     """The true sizes, and the least gains that serve for this step."""
-    eta, wave = sup(s.eta, 0), solve(s.eta)
-    gain = max((sup(wave, 1) / eta).max(), (sup(s.psi, 2) / sup(s.g, 1)).max())
+    eta, wave = rms(s.eta, 0), solve(s.eta)
+    gain = max((sup(wave, 1) / eta).max(), (sup(s.psi, 2) / rms(s.g, 1)).max())
     real_gain = (abs(wave).max(axis=0)[:, 0] / eta).max()
     states = s.linear @ s.phi[::50].T + s.K[::50, :, 0].T
     corners = np.exp(2j * np.pi * np.random.default_rng(0).random((200, 4, 1)))
     around = (states + (STRIP + 2 * RADIUS) * corners).swapaxes(0, 1)
     hessian = abs(evaluate(s.hessian, around.reshape(4, -1))).max(axis=-1).reshape(4, 4) + 1e-9
     setting = hessian, np.full(4, RADIUS), abs(s.inverse), abs(s.basis).max(axis=0), OMEGA[1]
-    state = *(sup(f, 0) + 1e-12 for f in (s.L, s.N, s.W, s.T)), np.full((2, 2), 1e-12), np.zeros(4)
+    frame = *(sup(f, 0) + 1e-12 for f in (s.L, s.N, s.W)), rms(s.T, 0) + 1e-12
+    state = *frame, np.full((2, 2), 1e-12), np.zeros(4)
     return {
         "setting": Setting(*(balls(x * 1.0) for x in setting)),
         "state": State(*map(balls, state)),
-        "errors": Errors(balls(sup(s.E, 0)), balls(eta)),
+        "errors": Errors(balls(rms(s.E, 0)), balls(eta), balls(rms(t(s.N) @ J @ s.E, 0))),
         "bite": Bite(*map(arb, (DELTA, gain, real_gain))),
     }
 
 
 def truths(s):
     """What each constant bounds, on its own strip."""
-    torsion = sup(s.T_new - s.T, 3)
+    torsion = rms(s.T_new - s.T, 3)
+    errors = s.E_new, t(s.L_new) @ J @ s.E_new, t(s.N_new) @ J @ s.E_new
     L, N, W = (at(f, s.phi) for f in (s.L, s.N, s.W))
     frame = sup(s.L_new - L, 2.5), sup(s.N_new - N, 2.5), sup(t(s.N_new) @ J @ s.N_new - W, 2.5)
     return {
         "wave": sup(solve(s.eta), 1),
-        "tangent_error": sup(s.alpha, 0),
+        "source": rms(s.alpha, 0),
         "inverse": abs(s.inverse),
         "lift": sup(s.xi, 1),
         "push": sup(s.push, 1),
         "slope": sup(s.D(s.push), 2),
         "tilted": sup(s.L_bar, 2),
-        "flow": sup(s.g, 1),
+        "flow": rms(s.g, 1),
         "curl": sup(s.Omega, 2),
-        "leak": sup(s.x, 2),
+        "leak": rms(s.x, 2),
         "curvature": sup(s.Delta, 1),
-        "remainder": sup(s.r, 2),
+        "remainder": rms(s.r, 2),
         "phase": sup(s.psi, 2),
         "stretch": sup(s.D(s.psi), 2.5),
-        "slip": sup(at(s.g, s.phi) - s.g, 2.5),
+        "slip": rms(at(s.g, s.phi) - s.g, 2.5),
+        "carried": rms(at(s.r, s.phi), 2.5),
         "new_curl": sup(t(s.L_bar) @ J @ s.L_bar, 2),
-        "new_errors": Errors(sup(s.E_new, 2.5), sup(t(s.L_new) @ J @ s.E_new, 2.5)),
+        "new_errors": Errors(*(rms(f, 2.5) for f in errors)),
         "mismatch": sup(s.V, 2.5),
         "rescale": sup(s.C - ONE, 2.5),
         "scale": sup(s.C, 2.5),
-        "bend": sup(s.G, 2.5),
+        "bend": rms(s.G, 2.5),
         "torsion_move": torsion,
         "moves": State(*frame, torsion, torsion, sup(s.K_new - s.K, 2.5)),
     }
@@ -311,7 +319,7 @@ def test_the_start_bounds_the_skewness_and_the_defect_of_the_torsion(steps, meas
     bounds = lemma.start(
         given["setting"], balls(sup(N, 0)), balls(sup(s.B, 0)), given["errors"], given["bite"]
     )
-    for bound, true in zip(bounds, (sup(t(N) @ J @ N, 2), sup(defect, 2)), strict=True):
+    for bound, true in zip(bounds, (sup(t(N) @ J @ N, 2), rms(defect, 2)), strict=True):
         assert exceeds(bound, true)
         assert name != "rank one" or not exceeds(bound / 100, true)
 
@@ -320,22 +328,27 @@ def by_the_page(setting, state, errors, bite):
     """The results of docs/theorem.md, section 4, in floats."""
     S, radii, T0, lengths, speed = map(floats, setting)
     L, N, W, T, drift, distance = map(floats, state)
-    (E, eta), (delta, R, R0) = map(floats, errors), map(float, bite)
+    (E, eta, along), (delta, R, R0) = map(floats, errors), map(float, bite)
     c, swap, series = lengths / delta, abs(J), lambda M: np.linalg.inv(ONE - M)
-    alpha = N.T @ swap @ E + W @ eta
+    alpha = along + W @ eta
     xi = series(T0 @ drift) @ T0 @ (alpha + R0 * T @ eta) + R * eta
     g, z = alpha + T @ xi, N @ xi
     reach, Omega, dz = z @ (1 / radii), R * (np.outer(eta, c) + np.outer(c, eta)), np.outer(z, c)
     x = series(Omega @ W) @ (Omega @ g + (E @ swap @ z) * c)
     r = (N + L @ W) @ x + reach / 2 * swap @ S @ z + z * (c @ g)
     shift, P = R * c @ g, ONE + 2 * R * np.outer(g, c)
+    spread = 1 / (1 - 6 * shift)
     new_curl = Omega + (L + dz).T @ swap @ (L + dz) - L.T @ swap @ L
     V = P.T @ (ONE + dz.T @ swap @ N) - ONE
     C = series(V)
-    G = shift * T + reach * N.T @ S @ N + (c @ g) * N.T @ swap @ N
+    G = spread * shift * T + reach * N.T @ S @ N + (c @ g) * N.T @ swap @ N
     dT = C.T @ (T + G) @ C - T + 2 * speed / delta * C.T @ W @ (C - ONE)
     moves = (L + dz) @ P - L, N @ C - N, C.T @ W @ C - W, dT, dT, z + R * L @ g
-    new_errors = shift * (L + dz) @ g + r, P.T @ (shift * new_curl @ g + (L + dz).T @ swap @ r)
+    new_errors = (
+        spread * (shift * (L + dz) @ g + r),
+        spread * P.T @ (shift * new_curl @ g + (L + dz).T @ swap @ r),
+        spread * C.T @ (shift * g + N.T @ swap @ (shift * dz @ g + r)),
+    )
 
     def radius(M):
         v = M @ M @ (1, 1)
@@ -343,7 +356,7 @@ def by_the_page(setting, state, errors, bite):
         return max(M @ v / v)
 
     domain = max((distance + moves[-1]) / radii)
-    conditions = radius(T0 @ drift), domain, radius(Omega @ W), 2 * shift, radius(V)
+    conditions = radius(T0 @ drift), domain, radius(Omega @ W), 6 * shift, radius(V)
     return np.concatenate([flat(moves), flat(new_errors), conditions])
 
 
@@ -356,7 +369,7 @@ def test_the_code_is_the_page_and_no_term_of_it_can_shrink_by_a_percent():
     given = {
         "setting": Setting(*draw((4, 4), 4, (2, 2), 2), arb(1.3)),
         "state": State(*draw((4, 2), (4, 2), (2, 2), (2, 2)), *draw((2, 2), 4, size=0.05)),
-        "errors": Errors(*draw(4, 2, size=2e-4)),
+        "errors": Errors(*draw(4, 2, 2, size=2e-4)),
         "bite": Bite(arb(0.7), arb(1.7), arb(1.2)),
     }
     expected = by_the_page(**given)
@@ -375,6 +388,16 @@ def test_the_code_is_the_page_and_no_term_of_it_can_shrink_by_a_percent():
     ]
     assert len(terms) > 70
     assert [term for term in terms if agrees(shrunk(*term, 0.99))] == []
+
+
+def test_a_change_of_angles_moves_a_root_mean_square_by_no_more_than_the_page_says():
+    """In one angle, for the mode n that gains most from a bite, and a shift of shift * bite."""
+    theta, bite = np.linspace(0, 2 * np.pi, 400, endpoint=False), 0.1
+    for shift, n in product((1e-3, 0.05, 0.16), (1, 5, 10, 15, 40)):
+        for push in (-1j, np.cos(theta), 1j * np.sin(3 * theta)):
+            factor, spread = np.exp(1j * n * shift * bite * push), 1 / (1 - 6 * shift)
+            assert np.exp(-n * bite) * np.mean(abs(factor - 1) ** 2) ** 0.5 <= spread * shift
+            assert np.exp(-n * bite / 2) * np.mean(abs(factor) ** 2) ** 0.5 <= spread
 
 
 def test_a_spectral_radius_that_is_unknown_is_not_small():

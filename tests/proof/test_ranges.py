@@ -5,6 +5,7 @@ import pytest
 
 from kamcore.proof import ranges
 from kamcore.proof.candidate import Candidate
+from kamcore.proof.points import Values
 from kamcore.proof.statement import in_words
 from kamcore.torus.place import Place, Units
 
@@ -19,7 +20,8 @@ def torus(planets):
 def test_the_sag_covers_an_extreme_between_the_points():
     a, b = np.ix_(*(2 * np.pi * np.arange(n) / n for n in (8, 12)))
     values = np.cos(a + np.pi / 8 + 2 * b + np.pi / 24)
-    assert 1 - values.max() < np.pi**2 / 2 * (1 / 8 + 2 / 12) ** 2 <= ranges._sag(values, 0) < 0.6
+    sag = ranges._sag(Values(values, 0, 0, 0))
+    assert 1 - values.max() < np.pi**2 / 2 * (1 / 8 + 2 / 12) ** 2 <= sag < 0.6
 
 
 def test_the_ranges_contain_the_sampled_ones_and_are_near_them(torus, monkeypatch):
@@ -38,7 +40,7 @@ def test_the_ranges_contain_the_sampled_ones_and_are_near_them(torus, monkeypatc
     assert all(low < -1e3 and high > 1e3 for low, high in loose.values)
     assert ranges.ranges(torus.model, loose, 1e-12, 1e-4) is None
 
-    monkeypatch.setattr(ranges, "aliasing", lambda *_: ranges.arb(0))
+    monkeypatch.setattr(ranges, "sum_aliasing", lambda *_: ranges.arb(0))
     tight = ranges.extremes(candidate, STRIPS, (40, 40, 60), 1e-4, 1e-4)
     found, sampled = ranges.ranges(torus.model, tight, 1e-12, 1e-4), torus.bounds
     for name in ("a", "e", "separation"):

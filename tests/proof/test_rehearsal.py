@@ -13,8 +13,9 @@ def test_a_width_whose_cover_fails_gives_way_to_a_narrower_one_and_a_finer_grid(
     balance = Balance(
         lambda strip: field(candidate, strip, 0.01),
         30,
-        0.1,
-        0.12,
+        (0.1, 0.1),
+        (0.12, 0.12),
+        lambda *_: 10,
         np.ones(2),
         lambda n: prod(n) * 200,
     )

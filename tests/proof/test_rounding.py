@@ -14,7 +14,8 @@ from kamcore.models import Custom, Planets
 from kamcore.proof.rounding import synthesis_error
 from kamcore.proof.spectra import Spectra
 from kamcore.solver import synthesis
-from kamcore.solver.residual import residual_values
+from kamcore.solver.measuring import residual_values
+from kamcore.solver.residual import Residual
 from kamcore.tapes.tape import trace
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.grid import Grid
@@ -25,7 +26,7 @@ cis = np.frompyfunc(mpmath.expj, 1, 1)
 
 
 def enclose_residual(torus, grid, limbs):
-    spectra = Spectra(torus, grid, limbs)
+    spectra = Spectra(Residual(torus, grid, limbs))
     return spectra.series(), spectra.deviations(spectra.residual.peaks, spectra.sizes)
 
 

@@ -15,7 +15,7 @@ from kamcore.torus.frequency import Frequency
 GOLDEN = SmallDivisors(certify(Frequency.parse(["1", "(1 + sqrt(5)) / 2"])))
 FRAME, ONE = np.eye(4, 2) + 0.05, np.eye(2) + 0.05
 BOUNDS = Bounds(
-    *(0.1, np.eye(2, dtype=int), FRAME, ONE, FRAME[::-1], np.eye(4) + 0.1, np.eye(4) + 0.1, ONE),
+    *(0.1, np.eye(2, dtype=int), FRAME, ONE, FRAME[::-1], np.eye(4) + 0.1, ONE, ONE),
     *(np.full(4, 1e-20), np.full(4, 0.01)),
 )
 
@@ -49,11 +49,12 @@ def test_a_large_error_never_passes(error):
     assert not check(BOUNDS._replace(error=np.full(4, error)), GOLDEN).run.holds
 
 
-def test_the_gain_is_above_the_sum_that_defines_it():
+@pytest.mark.parametrize("aspect", [(1, 1), (3, 1), (2, 12)])
+def test_the_gain_is_above_the_sum_that_defines_it(aspect):
     k = np.indices((801, 801)).reshape(2, -1).T - 400
     k = k[k.any(axis=1)]
-    exact = np.sqrt(4 * np.sum(np.exp(-0.1 * abs(k).sum(axis=1)) / (k @ [1, 0.5 + 1.25**0.5]) ** 2))
-    assert exact <= GOLDEN.gain(Fraction(1, 20)) < 1.05 * exact
+    exact = np.sqrt(4 * np.sum(np.exp(-0.1 * abs(k) @ aspect) / (k @ [1, 0.5 + 1.25**0.5]) ** 2))
+    assert exact <= SmallDivisors(GOLDEN.condition, aspect).gain(Fraction(1, 20)) < 1.05 * exact
 
 
 def test_the_start_is_that_of_the_page():
@@ -66,9 +67,19 @@ def test_the_start_is_that_of_the_page():
         return skew, (np.outer(N.T @ E, B.sum(axis=0)) + 1.618033988749895 * skew) / delta
 
     (skew, defect), (_, drift) = skew_and_defect(0.005), skew_and_defect(0.05)
-    found = errors.normal_error, state.skew, state.torsion - N.T @ BOUNDS.twist @ N, state.drift
+    found = errors.normal_error, state.skew, state.torsion - ONE, state.drift
     for ours, expected in zip(found, (eta, skew, defect, drift), strict=True):
         np.testing.assert_allclose(floats(ours), expected, rtol=1e-8)
+    np.testing.assert_allclose(floats(errors.tangent_error), N.T @ E)
+
+
+def test_a_strip_that_is_wider_along_one_angle_shortens_the_derivatives_along_it():
+    divisors = SmallDivisors(GOLDEN.condition, (1, 4))
+    setting, *_ = theorem.begin(
+        BOUNDS._replace(basis=np.array([[1, 0], [3, -2]])), divisors, arb(1)
+    )
+    assert floats([*setting.lengths, setting.speed]) == pytest.approx([1, 1 / 2, 1])
+    assert check(BOUNDS, divisors).margin > check(BOUNDS, GOLDEN).margin
 
 
 @pytest.mark.parametrize("tau", [1, 2.4])

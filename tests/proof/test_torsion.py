@@ -1,42 +1,68 @@
 import mpmath as mp
 import numpy as np
+import pytest
 from flint import arb
 
-from kamcore.proof.candidate import Candidate, Chart
-from kamcore.proof.torsion import bound_torsion, grid_mean, mean_torsion
+from kamcore.proof import torsion
+from kamcore.proof.candidate import Candidate, Chart, Unproved
+from kamcore.proof.estimate import Samples
+from kamcore.proof.points import on_grid
+from kamcore.proof.torsion import bound_torsion, enclose_torsion, widened
 from kamcore.solver.newton import Linearization
 from kamcore.tapes.tape import trace
 
 
-def test_a_grid_mean_contains_that_of_mpmath(planets, oracle):
-    mixture = np.random.default_rng(0).integers(-3, 4, (2, 24)).astype(object)
-    tape, grid = trace(lambda z: [*z, *np.cos(mixture @ z + 1)], 24), (2, 3, 2)
-    total = 0
+@pytest.fixture(autouse=True)
+def without_the_inverse(monkeypatch):
+    """On a coarse grid there is none."""
+    monkeypatch.setattr(torsion, "bound_inverse", lambda _: None)
+
+
+def enclosed(candidate, inner, width, size):
+    sizes = [bound_torsion(candidate, widened(inner, axis, width), 0.01) for axis in range(2)]
+    return enclose_torsion(candidate, inner, (width, width), sizes, (size, size))
+
+
+def test_the_values_on_a_grid_and_their_mean_contain_those_of_mpmath(planets, oracle):
+    odd = np.repeat([True, False, False, True], [3, 3, 9, 9])
+    mixture = np.random.default_rng(0).integers(-3, 4, (3, 12)).astype(object)
+    tape = trace(lambda z: [*z[~odd], *np.cos(mixture @ z[odd])], 24)
+    found, total = on_grid(Candidate(planets), tape, grid := (4, 3, 2)), 0
     for index in np.ndindex(grid):
-        state, tangent = oracle.jet(
-            planets, [2 * mp.pi * k / n for k, n in zip(index, grid, strict=True)]
-        )
-        total += oracle.run(tape, [*state, *tangent.flat])
-    for ours, exact in zip(grid_mean(Candidate(planets), tape, grid), total / 12, strict=True):
-        assert ours.contains(arb(exact))
-        assert ours.rad() < 1e-9
+        theta = [2 * mp.pi * k / n for k, n in zip(index, grid, strict=True)]
+        state, tangent = oracle.jet(planets, theta)
+        total += (exact := oracle.run(tape, [*state, *tangent.flat]))
+        for values, value in zip(found, exact, strict=True):
+            assert abs(values.centres[index] - value) <= values.radius < 1e-9
+    for values, exact in zip(found, total / 24, strict=True):
+        assert values.mean.contains(arb(exact)) and values.mean.rad() < 1e-9
+
+
+def test_a_function_that_is_not_even_has_no_half_grid(planets):
+    with pytest.raises(Unproved, match="not even"):
+        on_grid(Candidate(planets), trace(lambda z: [z[3] + z[1]], 6), (4, 4, 4))
 
 
 def test_the_aliasing_covers_a_coarse_grid(rotors):
-    candidate = Candidate(rotors)
-    sizes = [bound_torsion(candidate, axis, 1, 0.01) for axis in range(2)]
-    fine, coarse = (mean_torsion(candidate, (1, 1), sizes, (n, n)) for n in (40, 2))
-    floating = Linearization(rotors).mean_torsion
-    for tight, loose, value in zip(fine.flat, coarse.flat, floating.flat, strict=True):
-        assert abs(tight - value) < 1e-10
-        assert abs(loose.mid() - tight) > 1e-6
-        assert loose.contains(tight)
+    fine, coarse = (enclosed(Candidate(rotors), (0, 0), 1, n).mean for n in (40, 2))
+    assert abs(fine - Linearization(rotors).mean_torsion[..., None]).max() < 1e-10
+    assert np.all(abs(coarse.mean(axis=2) - fine.mean(axis=2)) > 1e-6)
+    assert np.all((coarse[..., 0] < fine[..., 0]) & (fine[..., 1] < coarse[..., 1]))
 
 
 def test_the_mean_follows_the_basis_and_ignores_the_scales(rotors):
     chart = Chart(np.array([[2, 1], [0, -1]]), np.array([1, -1]))
-    candidate, inverse = Candidate(rotors, chart), np.linalg.inv(chart.basis)
-    sizes = [bound_torsion(candidate, axis, 0.5, 0.01) for axis in range(2)]
+    inverse = np.linalg.inv(chart.basis)
     expected = inverse @ Linearization(rotors).mean_torsion @ inverse.T
-    found = mean_torsion(candidate, (0.5, 0.5), sizes, (80, 80))
-    assert all(abs(x - y) < 1e-9 for x, y in zip(found.flat, expected.flat, strict=True))
+    found = enclosed(Candidate(rotors, chart), (0, 0), 0.5, 80).mean
+    assert abs(found - expected[..., None]).max() < 1e-9
+
+
+@pytest.mark.parametrize(("size", "excess"), [(64, 2), (4, np.inf)])
+def test_the_root_mean_square_is_above_that_of_samples_on_the_strip(refined_rotors, size, excess):
+    candidate, inner = Candidate(refined_rotors("0.03", 1e-12)), (0.4, 0.2)
+    corners = (np.array([[0.4, height]]) for height in (0.2, -0.2))
+    sampled = np.maximum(*(Samples(candidate.torus, y).torsion(candidate.chart) for y in corners))
+    bound = enclosed(candidate, inner, 0.9, size).rms
+    assert np.all((0.99 * sampled < bound) & (bound < excess * sampled))
+    assert np.isinf(enclosed(candidate, inner, 0.3, size).rms).all()

@@ -11,7 +11,8 @@ from kamcore import parallel
 from kamcore.arithmetic.limbs import LimbOverflow
 from kamcore.models import Planets
 from kamcore.solver import synthesis
-from kamcore.solver.residual import Residual, residual_memory, residual_slabs, residual_values
+from kamcore.solver.measuring import residual_slabs, residual_values
+from kamcore.solver.residual import Residual, residual_memory
 from kamcore.tapes.in_floats import evaluate
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.grid import Grid

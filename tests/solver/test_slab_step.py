@@ -8,9 +8,9 @@ import pytest
 
 from kamcore.arithmetic.limbs import round_to_limbs
 from kamcore.solver.bands import Admission
+from kamcore.solver.measuring import residual_slabs
 from kamcore.solver.merging import Terms, corrected
 from kamcore.solver.newton import Linearization, float_residual
-from kamcore.solver.residual import residual_slabs
 from kamcore.solver.slab_step import SlabLinearization
 from kamcore.torus import spectrum
 

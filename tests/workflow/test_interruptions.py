@@ -1,15 +1,18 @@
 import os
 import random
 import re
+import shutil
 import signal
 import subprocess
 import time
 from collections import Counter
 
 import kamcore
+from kamcore.stages.proving import prove_as_given
 from kamcore.torus.store import fingerprint
 
 TORUS = "results/small/torus.zarr"
+CERTIFICATE = "results/small/certificate.json"
 STEP = re.compile(r"\] (step \d+|mu = \S+): error .*")
 SMALL_FILES = """
 import resource, sys
@@ -18,12 +21,12 @@ if sys.orig_argv[-1].endswith("refine.py"):
 """
 
 
-def interrupt(folder, pattern, send, number):
+def interrupt(folder, pattern, send, number, target=TORUS):
     """Start the run, and signal it just after it prints a line like `pattern`."""
     streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     lines = []
     with subprocess.Popen(
-        folder.command(TORUS), cwd=folder.path, start_new_session=True, **streams
+        folder.command(target), cwd=folder.path, start_new_session=True, **streams
     ) as process:
         for line in process.stdout:
             lines.append(line)
@@ -59,3 +62,18 @@ def test_the_same_command_finishes_after_a_write_fails(finished, first_run):
     assert "The disk is full" in output and not (finished.path / TORUS).exists()
     finished.run(TORUS)
     assert len({fingerprint(kamcore.load(f.path / TORUS)) for f in (finished, first_run[0])}) == 1
+
+
+def test_steps_cut_into_jobs_lose_only_those_in_flight_and_give_the_same_proof(finished):
+    finished.edit("kamcore.yaml", "tolerance: 1e-30", "tolerance: 1e-30\n    proof: true")
+    whole = prove_as_given(kamcore.load(finished.path / TORUS)).to_json()
+    shutil.rmtree(next(finished.path.glob("results/_stages/*/refine_1e-30*")))
+    finished.edit("kamcore.yaml", "run: small", "run: small\njob_minutes: 0.0000075")
+
+    first_share = r"Finished jobid: \d+ \(Rule: compute_slabs"
+    interrupt(finished, first_share, os.killpg, signal.SIGKILL, CERTIFICATE)
+    assert finished.plan(CERTIFICATE)["compute_slabs"] == 1
+    output = finished.run(CERTIFICATE)
+    assert whole["holds"] and finished.read("small/certificate.json") == whole
+    assert "prove] Enclosing" in output and output.count("slabs are left to") == 2
+    assert not list(finished.path.glob("results/_stages/*/*/restart"))

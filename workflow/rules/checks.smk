@@ -70,6 +70,7 @@ rule check_constants:
 rule prove:
     """The theorem with every input enclosed: a certificate that `kamcore verify` checks again."""
     input:
+        shares("prove"),
         torus=earlier("torus.zarr"),
     output:
         certificate=file_of("prove", "certificate.json"),
@@ -93,6 +94,7 @@ rule prove:
 rule refine_and_prove:
     """With no tolerance given: refinement as far as the proof needs, and the certificate."""
     input:
+        shares("refine_and_prove"),
         unpack(level_to_prove),
         frequency=earlier("frequency.json"),
     output:

@@ -9,6 +9,7 @@ from kamcore.errors import KamcoreError
 from kamcore.running import batches, jobs, layout, reading, results
 from kamcore.running.engine import Engine
 from kamcore.running.planning import Plan
+from kamcore.solver.order import SHARE, Order
 
 ENGINE = Engine(workflow)
 DEFAULTS = workflow.source_path("../../config/config.yaml")
@@ -33,6 +34,7 @@ MEMORY = CONFIG.memory or (ENGINE.mem_mb and ENGINE.mem_mb * 10**6)  # None: the
 config = config | {
     "job": {
         "memory": MEMORY and int(MEMORY),
+        "seconds": 60 * CONFIG.job_minutes,
         "config_folders": [str(file.resolve().parent) for file in ENGINE.config_files],
     }
 }
@@ -101,6 +103,28 @@ def level_to_prove(wildcards):
     if ENGINE.is_forced(file_of("prove", "certificate.json").format(**wildcards)):
         ENGINE.force([f"{step(wildcards).folder}/certificate.json"])
     return previous_level(wildcards)
+
+
+def shares(rule):
+    """The files that this rule's job has ordered from `compute_slabs`, if it has run before."""
+
+    def files(wildcards):
+        folder = jobs.restart_folder(Path(log_of(rule).format(**wildcards)))
+        order = Order.found_in(folder)
+        return list(map(str, order.files(folder))) if order else []
+
+    return files
+
+
+def share_mb(wildcards):
+    order = Order.found_in(Path(wildcards.restart))
+    return jobs.megabytes(order.peak_bytes if order else 0, MEMORY)
+
+
+def share_minutes(wildcards):
+    """With room for a slow processor."""
+    order = Order.found_in(Path(wildcards.restart))
+    return 10 + int(order.seconds / 20 if order else 0)
 
 
 def allowed_mb(default):

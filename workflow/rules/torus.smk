@@ -90,6 +90,7 @@ rule certify_frequency:
 rule refine:
     """Newton's method for the invariant torus, from one level of precision to the next."""
     input:
+        shares("refine"),
         unpack(previous_level),
         frequency=earlier("frequency.json"),
     output:
@@ -110,3 +111,21 @@ rule refine:
         "../envs/kamcore.yaml"
     script:
         "../scripts/refine.py"
+
+
+rule compute_slabs:
+    """A range of slabs of a long residual, which `refine` or a proof has ordered and waits for."""
+    output:
+        f"{{restart}}/{SHARE}",
+    wildcard_constraints:
+        restart=f"{layout.STAGES}/[^/]+/[^/]+/restart/[^/]+",
+    threads: ENGINE.cores
+    resources:
+        mem_mb=share_mb,
+        runtime=share_minutes,
+    log:
+        f"{{restart}}/{Path(SHARE).parent}/logs/compute_slabs.log",
+    conda:
+        "../envs/kamcore.yaml"
+    script:
+        "../scripts/compute_slabs.py"
