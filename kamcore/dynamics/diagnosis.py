@@ -14,6 +14,7 @@ from kamcore.models.ellipses import State, clearances
 
 LARGEST_TERM = 32  # of the period ratios p:q whose angles are tested
 MIXTURES = np.linspace(0, np.pi, 12, endpoint=False)
+HIGH_ORDER = 3  # from which the centre of a libration can swing as widely as the angle about it
 NUDGE = 1e-12  # the relative change of the axes that tests for chaos
 REMEDY = "Other phases, eccentricities or masses (`planets`, `mass_factor`) may have a torus."
 
@@ -68,7 +69,8 @@ def find_resonance(orbit: Orbit) -> Resonance | None:
         ]
         angle = min((slow - each for each in combined), key=np.ptp)
         advance = abs(trend(orbit.times, angle)[0]) * orbit.duration
-        if np.ptp(angle) < 2 * np.pi and advance < np.ptp(angle) / 4:  # not a slow circulation
+        is_bounded = np.ptp(angle) < (4 if p - q >= HIGH_ORDER else 2) * np.pi
+        if is_bounded and advance < min(np.ptp(angle), 2 * np.pi) / 4:  # not a slow circulation
             return Resonance(i, j, p, q)
     return None
 

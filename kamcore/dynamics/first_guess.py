@@ -75,9 +75,11 @@ def _fast_rate(psi: float, phi: float, analysis: Analysis) -> float:
     return psi / k if abs(rate - psi / k) * analysis.duration < np.pi else rate  # psi is known best
 
 
-def from_section(model: Planets, section: Section, omega: np.ndarray, analysis: Analysis) -> Torus:
+def from_section(
+    model: Planets, section: Section, omega: np.ndarray, analysis: Analysis, memory: float
+) -> Torus:
     """The torus through the section, in Delaunay's angles if those describe it."""
-    embedding = symmetric(carried(model, section))
+    embedding = symmetric(carried(model, section, memory))
     if embedding.asymmetry > max(ASYMMETRY, 100 * section.series.misfit):
         raise NoTorus(
             "The orbit librates about a configuration that is not its own mirror image, and "

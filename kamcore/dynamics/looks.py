@@ -12,7 +12,7 @@ from kamcore.dynamics import secular
 from kamcore.dynamics.analysis import Lines, analyse, mean_motions
 from kamcore.dynamics.diagnosis import REMEDY, Resonance, check_crossing, diagnose, find_resonance
 from kamcore.dynamics.measurement import Analysis
-from kamcore.dynamics.nbody import Orbit, inner_period, integrate, quiet_stride
+from kamcore.dynamics.nbody import Orbit, inner_period, integrate, quiet_stride, time_step
 from kamcore.errors import NoTorus
 from kamcore.models.ellipses import State
 
@@ -22,6 +22,7 @@ SURVEY = 5_000  # at most, unless the outer planet needs more
 OUTER_ORBITS = 50  # of a survey
 SHORTEST, QUICK, LONGEST = 20_000, 60_000, 1_500_000  # N-body runs
 TELLING = 500_000  # an N-body run that must show no chaos before the solver is blamed
+MOST_STEPS = 24  # per orbit of LONGEST and TELLING: an eccentricity over 0.4 gets fewer orbits
 BEATS = 8  # periods of the slowest difference of secular frequencies to follow
 AVERAGED_BEATS = 12
 FEWEST_BEATS = 6  # that the window can resolve
@@ -95,7 +96,7 @@ def survey(state: State) -> Orbit:
 def first_plan(state: State) -> Plan:
     linear = secular.linear_modes(state.ellipses())[0]
     period, beat, short = inner_period(state), _beat(linear), survey(state)
-    exact = Plan("n-body", float(np.clip(BEATS * beat, SHORTEST * period, LONGEST * period)))
+    exact = Plan("n-body", float(np.clip(BEATS * beat, SHORTEST * period, _long(state, LONGEST))))
     if short.escaped or exact.duration <= QUICK * period:
         return exact
     if find_resonance(short):  # whose own frequencies are much faster than these
@@ -108,23 +109,24 @@ def first_plan(state: State) -> Plan:
 def instead_of_averaging(state: State, slow: np.ndarray, failure: NoTorus) -> Plan | None:
     """The N-body run that resolves these slow frequencies, if it is in reach and could help."""
     duration = BEATS * 2 * np.pi / abs(slow).min()
-    in_reach = duration * FEWEST_BEATS / BEATS < (longest := LONGEST * inner_period(state))
+    in_reach = duration * FEWEST_BEATS / BEATS < (longest := _long(state, LONGEST))
     return Plan("n-body", min(duration, longest)) if in_reach and failure.kind != "memory" else None
 
 
 def lengthened(state: State, duration: float) -> Iterator[float]:
     """That duration, and then longer ones up to the longest."""
-    longest = LONGEST * inner_period(state)
+    longest = _long(state, LONGEST)
     yield duration
-    while duration < longest / 1.5:
+    while duration < longest / 2:
         yield (duration := min(4 * duration, longest))
 
 
 def long_look(state: State, names: Sequence[str], earlier: Look | None) -> Look:
     """One in which slow chaos would show."""
-    if earlier and earlier.orbits >= TELLING:
+    plan = Plan("n-body", _long(state, TELLING))
+    if earlier and earlier.plan.method == "n-body" and earlier.plan.duration >= plan.duration:
         return earlier
-    return look_at(state, Plan("n-body", TELLING * inner_period(state)), names)
+    return look_at(state, plan, names)
 
 
 def look_at(state: State, plan: Plan, names: Sequence[str], orbit: Orbit | None = None) -> Look:
@@ -147,12 +149,17 @@ def resolved(state: State, look: Look, names: Sequence[str]) -> Look:
     for _ in range(4):
         if look.is_resolved:
             return look
-        longest = LONGEST * inner_period(state)
+        longest = _long(state, LONGEST)
         plan = Plan("n-body", min(BEATS * look.beat, 4 * look.plan.duration, longest))
         if look.plan.method == "averaged" or look.plan.duration >= longest:
             plan = _averaged(look.beat, look.lines.rates[1])
         look = look_at(state, plan, names)
     raise _unresolved(look.beat)
+
+
+def _long(state: State, orbits: int) -> float:
+    """The duration of so many inner orbits, or of as many as the same work allows."""
+    return orbits * min(inner_period(state), MOST_STEPS * time_step(state))
 
 
 def _averaged(beat: float, frequencies: np.ndarray) -> Plan:

@@ -26,6 +26,7 @@ GOOD_GUESS = 1e-3  # of the fastest frequency: the error of a guess that needs n
 POOR_FIT = 1e-3  # the misfit of a section that is no use
 WORTHWHILE = 3  # the gain in a poor misfit for which an orbit is lengthened again
 ASIDE = 0.01, 0.04  # of a resonance's width: the moves that may leave a secondary resonance
+QUICK_MEMORY = 1.5e9  # bytes of a grid on which a step takes seconds
 
 
 class Fit(Record):
@@ -89,7 +90,7 @@ class Search:
             misfit = section.series.misfit if section else np.inf
             log.info("A section of %.1e time units has a misfit of %.0e", duration, misfit)
             if section and misfit < POOR_FIT:
-                guess = first_guess.from_section(self.model, section, omega, analysis)
+                guess = first_guess.from_section(self.model, section, omega, analysis, self.memory)
                 guesses.append((sampled_error(guess) / guess.speed, guess))
                 log.debug("Its torus has a relative error of %.0e", guesses[-1][0])
                 if guesses[-1][0] < GOOD_GUESS:
@@ -106,13 +107,16 @@ class Search:
         frequencies, where no torus that kamcore can resolve passes through the state."""
         chart, longitude = self.model.from_cartesian(*self.measured.state.arrays)
         d, width = self.model.dimension, state.masses.sum() ** (2 / 3)
+        # The time follows the grid, so together they take about as long as the state's own.
+        share = max(QUICK_MEMORY, self.memory / (2 * len(ASIDE)))
+        search = replace(self, memory=min(self.memory, share))
         for size, sign in product(ASIDE, (1, -1)):
             log.info("Trying a state %g of the resonance's width away", sign * size)
             moved = chart * (1 + sign * size * width * np.eye(2 * d)[d])  # in Lambda
             other = State.from_canonical(self.model, *self.model.to_cartesian(moved, longitude))
             try:
                 near = looks.look_at(other, looks.first_plan(other), self.measured.names)
-                torus, fit = self._from_orbit(other, near.lines.omega, near.analysis, lengths=2)
+                torus, fit = search._from_orbit(other, near.lines.omega, near.analysis, lengths=2)
             except NoTorus as failure:
                 log.info("%s", failure)
                 continue

@@ -13,6 +13,7 @@ from kamcore.torus.torus import Torus
 MAX_STEPS = 30
 SMALL = 1e-5  # of the fastest frequency: an error so small that the next step may still mend it
 FIRST_HUMP, HUMP = 1e4, 100  # by which an error may grow: beside small divisors, early steps lose
+HOPELESS = 0.1  # of the fastest frequency: an error that grows to this has lost the torus
 PATIENCE = 4  # steps that must together halve the error
 GAIN, REFINING_GAIN = 1e3, 1e6  # that a step is expected to bring, if the grid allows it
 LARGE = 1e-3  # a correction whose square will be the next error
@@ -77,7 +78,8 @@ class Progress:
     def has_diverged(self) -> bool:
         errors = [step.error for step in self.history if step.error > self.target]
         hump = FIRST_HUMP if len(errors) == 1 else HUMP
-        ceiling = max(SMALL * self.speed, hump * max(errors[:1], default=np.inf))
+        first = max(errors[:1], default=np.inf)
+        ceiling = max(SMALL * self.speed, first, min(hump * first, HOPELESS * self.speed))
         return not self.error < ceiling or len(self.history) >= MAX_STEPS
 
     @property

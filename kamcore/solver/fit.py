@@ -18,7 +18,7 @@ PER_ROUND = 30  # a round takes in the lines down to the strongest one left over
 APART = 1.2  # in bins of 2 pi / samples: nearer lines cannot be told apart
 OVERLAP = 12  # bins, beyond which the window leaves two lines as good as orthogonal
 RIDGE = 1e-4  # keeps a chain of close lines from cancelling one another
-FALL = 0.3  # that is expected of a coefficient from one mode to its neighbour
+FALLS = 0.3, 0.9  # the range of what is expected of a coefficient over its inner neighbour
 UNEXPECTED = 1e4  # the most by which a new coefficient may exceed what its neighbours suggest
 MOST_CANDIDATES = 3_000_000
 CROWDED = 0.25  # lines per bin, beyond which new ones are mostly misnamed
@@ -171,12 +171,24 @@ def _candidates(series: Series, floor: float) -> tuple[np.ndarray, np.ndarray]:
     expected = np.zeros(2 * reach + 1)
     np.maximum.at(expected, tuple((modes + reach).T), sizes)
     for axis in range(angles):
+        fall = _fall(abs(modes[:, axis]), sizes)
         for slabs in (view := np.moveaxis(expected, axis, 0)[..., None]), view[::-1]:
             for before, slab in zip(slabs, slabs[1:], strict=False):
-                np.maximum(slab, FALL * before, out=slab)
+                np.maximum(slab, fall * before, out=slab)
     least = max(floor / UNEXPECTED, np.sort(expected, None)[-MOST_CANDIDATES:][0] / 2)
     places = np.argwhere(expected > least)
     return (places - reach) @ np.rint(np.linalg.inv(frame)).astype(int).T, expected[*places.T]
+
+
+def _fall(indices: np.ndarray, sizes: np.ndarray) -> float:
+    """The factor by which the largest size falls from one index to the next. Where that is slow, a
+    mode far outside the support can be strong, if its divisor is small."""
+    largest = np.zeros(indices.max() + 1)
+    np.maximum.at(largest, indices, sizes)
+    known = 1 + np.flatnonzero(largest[1:])  # the means say nothing of it
+    if len(known) < 3:
+        return FALLS[0]
+    return float(np.clip(np.exp(np.polyfit(known, np.log(largest[known]), 1)[0]), *FALLS))
 
 
 def _distance(lines: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ import scipy.fft
 from scipy.integrate import solve_ivp
 
 from kamcore import parallel
+from kamcore.errors import NoTorus
 from kamcore.models import Model
 from kamcore.solver.basis import choose_basis, strongest_lines
 from kamcore.solver.fit import Series, fit_series, window, wrapped
@@ -24,6 +25,7 @@ FLOOR = 1e-8  # smaller coefficients are left to Newton's method
 CARRIED_BELOW = 100  # the misfit: the flow is exact, so far smaller modes still mean something
 PIECE = 2048  # points that are carried together
 POINTS_PER_STEP = 3  # of the grid's first axis, for each step that the integrator takes
+COPIES = 3  # of one component on that grid, which its transform holds at once
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,7 @@ def fit_section(
     return Section(series, winding, omega)
 
 
-def carried(model: Model, section: Section) -> Embedding:
+def carried(model: Model, section: Section, memory: float) -> Embedding:
     """The torus that the flow sweeps out of a section."""
     d, series = model.dimension, section.series
     floor = max(FLOOR, series.misfit) / CARRIED_BELOW
@@ -114,6 +116,12 @@ def carried(model: Model, section: Section) -> Embedding:
     period = 2 * np.pi / section.omega[0]
     steps = len(_flow(model, start[:, :: start.shape[1] // 64 + 1], period, None))
     times = np.linspace(0, period, fast_size(POINTS_PER_STEP * steps), endpoint=False)
+    if (needed := 16 * (d + COPIES) * len(times) * start.shape[1]) > memory:
+        raise NoTorus(
+            "The spectrum is too wide for the memory: the first guess alone needs about "
+            f"{needed / 1e9:.1f} GB, and the limit is {memory / 1e9:.1f} GB.",
+            "memory",
+        )
     values = np.empty((d, len(times), start.shape[1]), np.complex128)
 
     def carry(piece: slice) -> None:

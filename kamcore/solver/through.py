@@ -19,13 +19,14 @@ TARGET, TARGET_IN_SPACE, ROUGH_TARGET = 1e-11, 5e-11, 1e-9  # to three angles, w
 ROUNDING = 1e-17  # of a mode of the float64 residual, which can swamp those of very slow angles
 LIMBS = 3  # of the residual, then
 ACCEPTABLE = 30  # times the target, if the way there ends; the tolerance may ask for no more
+WORSE = 10  # times the error of the guess: more than a grid that is too narrow explains
 
 
 def correct_guess(guess: Torus, memory: float, restart: Folder = None) -> Torus:
     """The guess must have a place. Raises NoTorus if Newton's method gets nowhere near."""
-    target = (TARGET, TARGET_IN_SPACE, ROUGH_TARGET)[
-        np.clip(guess.dimension - 3, 0, 2)
-    ] * guess.speed
+    # In a resonance of order k, the chart's first angle turns k times as fast as the torus's.
+    speed = max(guess.speed, abs(guess.model.winding[0] @ guess.frequency.floats))
+    target = (TARGET, TARGET_IN_SPACE, ROUGH_TARGET)[np.clip(guess.dimension - 3, 0, 2)] * speed
     newton = Newton(
         target, LIMBS if harmless(guess) < ROUNDING * guess.speed else None, memory, steered=True
     )
@@ -42,9 +43,15 @@ def correct_guess(guess: Torus, memory: float, restart: Folder = None) -> Torus:
     except NoTorus as failure:
         if best:
             return best.torus
-        if failure.kind == "memory":
-            raise NoTorus(f"{failure} {_in_the_end(iterate.torus, target)}", "memory") from None
-        raise
+        if failure.kind != "memory":
+            raise
+        errors = [step.error for step in iterate.history]
+        if errors and errors[-1] > WORSE * errors[0]:  # so the spectrum is the steps' own noise
+            raise NoTorus(
+                f"Newton's method did not converge: its error rose from {errors[0]:.1e} to "
+                f"{errors[-1]:.1e}, and a wider grid does not fit in {memory / 1e9:.1f} GB."
+            ) from None
+        raise NoTorus(f"{failure} {_in_the_end(iterate.torus, target)}", "memory") from None
     return iterate.torus
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from kamcore.dynamics.diagnosis import diagnose, nearest_resonance
-from kamcore.dynamics.nbody import integrate
+from kamcore.dynamics.diagnosis import Resonance, diagnose, find_resonance, nearest_resonance
+from kamcore.dynamics.nbody import Orbit, integrate
 from kamcore.errors import NoTorus
 from kamcore.models.ellipses import Ellipses
 
@@ -52,3 +52,12 @@ def test_overlapping_resonances_make_the_frequencies_drift():
 def test_only_an_unusually_near_resonance_is_named(ratio, named):
     sentence = nearest_resonance(np.array([ratio, 1]), ["b", "c"])
     assert f"the {named} mean-motion" in sentence if named else sentence == ""
+
+
+@pytest.mark.parametrize(("turns", "found"), [(0, Resonance(0, 1, 8, 3)), (1, None)])
+def test_a_libration_may_swing_about_a_centre_that_swings_too(turns, found):
+    times = np.linspace(0, 1e6, 5000)
+    angle = 2 * np.sin(times / 1e3) + 2 * np.sin(times / 2e4) + turns * 2 * np.pi * times / 1e6
+    lags, ones = np.outer(angle, [0, 1 / 8]), np.ones((len(times), 2))
+    orbit = Orbit(np.full(2, 1e-4), times, np.array([1, 3 / 8]), lags, ones, 0.1 * ones + 0j)
+    assert find_resonance(orbit) == found
