@@ -18,6 +18,7 @@ from kamcore.proof.figueras_haro import FieldBounds, Norms
 from kamcore.records import Record
 from kamcore.solver.measuring import measured_residual
 from kamcore.solver.newton import Linearization
+from kamcore.solver.sharing import ALONE, Sharing
 from kamcore.tapes.in_floats import evaluate
 from kamcore.tapes.tape import Tape, trace
 from kamcore.torus import delaunay, geometry
@@ -59,11 +60,11 @@ class MeasuredNorms(Record):
     delaunay: SampledNorms | None  # if those angles wind around the torus
 
 
-def measure_norms(torus: Torus) -> MeasuredNorms:
+def measure_norms(torus: Torus, sharing: Sharing = ALONE) -> MeasuredNorms:
     """The norms on a ladder of strips, in the torus's own variables and frame; for planets also
     those of the real torus in the paper's variables and angles."""
     log.info("Evaluating the invariance error on the grid %s", torus.grid)
-    error = measured_residual(torus, 20)
+    error = measured_residual(torus, 20, sharing)
     log.info("Sampling the norms")
     coarse = torus.truncated(FLOOR)
     torsion = Linearization(coarse).mean_torsion

@@ -28,6 +28,7 @@ from kamcore.proof.ranges import ranges
 from kamcore.proof.recipe import Recipe
 from kamcore.proof.record import FORMAT, FORMAT_VERSION, Json, inequalities, proved
 from kamcore.proof.statement import in_words
+from kamcore.proof.torsion import torsion_memory
 from kamcore.solver.residual import residual_memory
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.store import fingerprint
@@ -83,7 +84,7 @@ def verify(
         _compare(certificate, _record(torus, recipe, stated, divisors, verdict))
         needed = residual_memory(len(torus.modes), recipe.grid, recipe.limbs)
         needed += 8 * len(recipe.grid) * prod(recipe.grid) * (version == 1)  # the whole transform
-        if needed > memory:
+        if (needed := max(needed, torsion_memory(recipe.torsion_grid))) > memory:
             raise InputError(
                 f"Verifying takes about {needed / 1e9:.1f} GB, and {memory / 1e9:.1f} GB are there."
             )

@@ -17,6 +17,7 @@ from kamcore.tapes.tape import Tape
 ACCURACY = 1e-13  # of K and DK on the grid, unless the recipe has another
 MOST_POINTS = 1 << 26
 LARGEST_BOX = 1 << 22
+LONGEST_AXIS = 1 << 13  # whose transform is taken, as a product with a matrix
 
 
 class Values(NamedTuple):
@@ -40,6 +41,8 @@ class Values(NamedTuple):
         """Bounds on the weights times the moduli of the centres' discrete transform, for use in
         `inflated` sums: as computed, and its rounding. Index 0 is the mode -size / 2."""
         grid, series = self.centres.shape, self.centres
+        if max(grid) > LONGEST_AXIS or any(size % 2 for size in grid):
+            return np.full_like(weights, np.inf), weights
         for size in grid:
             series = np.tensordot(series, waves(size // 2, size)[:-1].conj(), (0, 1))
         rounding = sum(n + 2 for n in grid) * SLACK * abs(self.centres).max()
@@ -54,7 +57,8 @@ def on_grid(
     signs = [ODD] * d + [EVEN] * d + [EVEN] * d * d + [ODD] * d * d
     if set(parities(tape, signs)) != {EVEN}:
         raise Unproved("a function is not even")
-    slabs, centres = Slabs(candidate, tape, grid, accuracy), np.empty((len(tape.outputs), *grid))
+    slabs = Slabs(candidate, tape, grid, accuracy)
+    centres = np.empty((len(tape.outputs), *grid))
     mirrored: Any = slice(None), *np.ix_(*(-np.arange(n) % n for n in grid[1:]))
     radii = np.empty((3, len(centres), grid[0]))
 
@@ -104,6 +108,11 @@ class Slabs:
         if not np.isfinite(values.radius).all():
             raise Unproved("the torus comes too close to a singularity")
         return values
+
+
+def grid_memory(outputs: int, grid: tuple[int, ...]) -> int:
+    """About the bytes of `on_grid`, and of the weighted transform of one output at a time."""
+    return 8 * (outputs + 8) * prod(grid)
 
 
 def fits(candidate: Candidate, accuracy: float) -> bool:

@@ -21,7 +21,7 @@ from kamcore.proof.invariance import field
 from kamcore.proof.points import ACCURACY, fits
 from kamcore.proof.recipe import Recipe, widths
 from kamcore.proof.rehearsal import MOST_WORK, Balance, is_cheap, rounded
-from kamcore.proof.torsion import Torsion, widened
+from kamcore.proof.torsion import Torsion, torsion_memory, widened
 from kamcore.solver.residual import residual_memory
 from kamcore.torus.graded import expected_modes, torus_memory
 from kamcore.torus.grid import fast_size
@@ -38,7 +38,7 @@ RESIDUAL_WORK, SHAPE_WORK = 200, 250  # per point
 HESSIAN_SHARE, LEAST_WORK = 1 / 30, 1e7  # of the residual's work, for the cover of the Hessian
 REHEARSED_MODES = 40_000
 TORSION_SHARE = 0.5  # of the width of the field's strip
-TORSION_POINTS = 4e7
+TORSION_BYTES = 5e9
 BASE_MEMORY = 1 << 29
 SHAPE_TOLERANCE, LOOSEST_SHAPE = 1e-5, 1e-2  # of the aliasing in a range
 SHAPE_ACROSS = 0.003  # under the size of a cell, so that it adds none
@@ -166,7 +166,10 @@ class Search:
 
         least = for_mean(1e-13) if prod(for_mean(1e-13)) < 1e5 else for_mean(0.02)
         finer = (np.maximum(least, for_rms(excess)) for excess in (0.3, 1, 3, 10, 30))
-        grid = tuple(map(fast_size, next((n for n in finer if prod(n) < TORSION_POINTS), least)))
+        room = min(TORSION_BYTES, self.memory / 3)
+        grid = tuple(
+            map(fast_size, next((n for n in finer if torsion_memory(tuple(n)) < room), least))
+        )
 
         candidate = self.enclosures.candidate
         condition = np.trace(inverse @ bounds.normal.T @ bounds.hessian @ bounds.normal)

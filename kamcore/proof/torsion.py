@@ -12,7 +12,7 @@ from kamcore.proof.aliasing import rms_aliasing
 from kamcore.proof.candidate import Candidate, Strip, Unproved, ends, exponentials, inflated, upper
 from kamcore.proof.cover import OVERSHOOT, Composition, supremum
 from kamcore.proof.frame import DEFECT, bound_frame
-from kamcore.proof.points import ACCURACY, Values, on_grid
+from kamcore.proof.points import ACCURACY, Values, grid_memory, on_grid
 from kamcore.tapes.tape import Tape, trace
 from kamcore.torus import geometry
 
@@ -53,16 +53,20 @@ def enclose_torsion(
     If |T| <= F while that angle alone has |Im| <= w, they add at most 2 F / (exp(w n) - 1).
     """
     d, strips = candidate.dimension, [widened(inner, *entry) for entry in enumerate(widths)]
+    entries = on_grid(candidate, _torsion_tape(candidate), grid, accuracy)
     picked_up = [upper(2 / (arb(w) * n).expm1()) for w, n in zip(widths, grid, strict=True)]
     aliased = inflated(np.tensordot(picked_up, sizes, 1))
     rms = np.tensordot(rms_aliasing(inner, strips, grid), sizes, 1)
     weights = reduce(np.multiply.outer, exponentials(inner, (np.arange(n) - n // 2 for n in grid)))
     mean = np.empty((d, d), object)
-    entries = on_grid(candidate, _torsion_tape(candidate), grid, accuracy)
     for a, b, values in zip(*np.triu_indices(d), entries, strict=True):  # it is symmetric
         mean[a, b] = mean[b, a] = values.mean + arb(0, aliased[a, b])
         rms[a, b] = rms[b, a] = inflated(rms[a, b] + _weighted_norm(values, weights))
     return Torsion(np.reshape(list(map(ends, mean.flat)), (d, d, 2)), bound_inverse(mean), rms)
+
+
+def torsion_memory(grid: tuple[int, ...]) -> int:
+    return grid_memory(len(grid) * (len(grid) + 1) // 2, grid)
 
 
 def bound_inverse(torsion: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """How a job calls its stage: from files and params to typed arguments, and back to files."""
 
+import hashlib
 import inspect
 import logging
 import platform
@@ -18,7 +19,7 @@ from kamcore import parallel
 from kamcore.errors import KamcoreError
 from kamcore.memory import memory_limit
 from kamcore.records import Record
-from kamcore.running import costs, jobs, layout
+from kamcore.running import costs, jobs
 from kamcore.solver.order import Order, Postponed
 
 log = logging.getLogger(__name__)
@@ -51,7 +52,7 @@ class Job:
         if "sharing" in wanted:
             from kamcore.solver.sharing import Sharing  # slow to import
 
-            offered["sharing"] = Sharing(restart, told["seconds"], layout.CODE)
+            offered["sharing"] = Sharing(restart, told["seconds"], _code())
         params = {name: value for name, value in snakemake.params.items() if name in wanted}
         return stage(
             **{name: _read(Path(path), types.get(name)) for name, path in snakemake.input.items()},
@@ -116,7 +117,7 @@ def run_share(snakemake: Any, stage: Callable[[Path, range, str, Path], None]) -
     parallel.set_threads(snakemake.threads)
     with running(snakemake) as job:
         log.info("Slabs %d to %d", slabs[0], slabs[-1])
-        stage(restart, slabs, layout.CODE, job.outputs[0])
+        stage(restart, slabs, _code(), job.outputs[0])
         costs.set_aside(_cost(snakemake, snakemake.rule), restart)
 
 
@@ -132,6 +133,12 @@ def running(snakemake: Any) -> Iterator[Job]:
         jobs.whole([Path(output) for output in snakemake.output]) as outputs,
     ):
         yield Job(snakemake, outputs)
+
+
+def _code() -> str:
+    """A hash of the package's source, so that no job takes up what other code has left."""
+    files = sorted(Path(kamcore.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
 def _cost(snakemake: Any, rule: str, detail: str = "") -> costs.Cost:

@@ -148,6 +148,13 @@ def declared_mb(store: str, estimate: Callable[["Torus"], int], given: int | Non
         return BASE_MB
 
 
+def float_bytes(store: str | None) -> int:
+    """Of a stored torus's coefficients in float64, from the header alone; 0 if there is none."""
+    with suppress(InputError, LookupError):
+        return 8 * math.prod(read_json(Path(store or "", "modes/zarr.json"))["shape"])
+    return 0
+
+
 def megabytes(estimate: int, given: int | None) -> int:
     needed = BASE_MB + math.ceil(1.25 * estimate / 1e6)
     return min(needed, given // 10**6) if given else needed

@@ -22,9 +22,10 @@ from kamcore.stages.published import is_paper
 
 STAGES = "results/_stages"
 # A release that changes what a stage writes raises its revision. .ci/revisions.py sees to that.
-_RECORD = json.loads(Path(__file__).with_name("revisions.json").read_bytes())
-REVISIONS = {rule: entry["revision"] for rule, entry in _RECORD.items()}
-CODE = _RECORD["prove"]["code"]  # a hash of the solver and the proof, for what jobs hand on
+REVISIONS = {
+    rule: entry["revision"]
+    for rule, entry in json.loads(Path(__file__).with_name("revisions.json").read_bytes()).items()
+}
 OUTPUTS = {
     "extract_parameters": ["parameters.json"],
     "estimate_g0": ["g0.json"],

@@ -58,7 +58,7 @@ def residual_values(torus: Torus, limbs: int) -> np.ndarray:
     return result.reshape(2, d, -1)
 
 
-def measured_residual(torus: Torus, spare_bits: int) -> Slabs:
+def measured_residual(torus: Torus, spare_bits: int, sharing: Sharing = ALONE) -> Slabs:
     """The error, with so many bits below the torus's own."""
     bits = spare_bits - log2(np.clip(torus.error, 1e-300, 1e-16))
-    return residual_slabs(torus, min(ceil(bits / LIMB_BITS), MAX_LIMBS)).error
+    return residual_slabs(torus, min(ceil(bits / LIMB_BITS), MAX_LIMBS), 0, sharing).error

@@ -3,6 +3,7 @@
 Its even part is H_p - Dq omega and its odd part is H_q + Dp omega, both along the torus.
 """
 
+import hashlib
 import logging
 import time
 from collections.abc import Iterator
@@ -79,7 +80,8 @@ class Residual:
     @property
     def description(self) -> str:
         """With the torus, it fixes every bit of the values and of the peaks."""
-        return repr((self.grid, self.synthesis.exponents.tolist(), self.program))
+        grades = hashlib.sha256(self.synthesis.grades.tobytes()).hexdigest()
+        return repr((self.grid, self.synthesis.exponents.tolist(), grades, self.program))
 
     def bundles(self, slabs: range | None = None) -> Iterator[tuple[int, np.ndarray]]:
         """For a few slabs at a time, the index of the first and the values (2d, slabs, *face)."""

@@ -59,8 +59,8 @@ class Sharing:
     def over_slabs(self, function: Pass, residual: Residual, **settings: Any) -> list[Arrays]:
         """The function of consecutive ranges that hold each slab once. Raises Postponed if other
         jobs have yet to compute some."""
-        slabs = residual.slabs
-        size = BUNDLE * ceil(len(slabs) / BUNDLE * min(1, self.seconds / residual.seconds))
+        slabs, jobs = residual.slabs, max(1, ceil(residual.seconds / self.seconds))
+        size = BUNDLE * ceil(len(slabs) / BUNDLE / jobs)
         if not self.folder or size >= len(slabs):
             return [function(residual, slabs, **settings)]
         key = self._pass_key(function, residual, settings)
@@ -120,6 +120,8 @@ def _read(path: Path, label: str) -> Arrays | None:
     """None unless the file is there, has this label, and passes the checksums of its archive."""
     try:
         with path.open("rb") as file, np.load(file) as archive:
+            if archive.zip.testzip():  # numpy checks an array only if it reads to its end
+                return None
             found, count = archive["label"].item(), archive["count"].item()
             return tuple(archive[f"arr_{i}"] for i in range(count)) if found == label else None
     except MemoryError:

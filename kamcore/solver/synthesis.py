@@ -79,8 +79,8 @@ class Synthesis:
         self._field_scales = np.ldexp(1.0, np.negative(fields))
         self._mode_scales = np.ldexp(1.0, [-exponent_of(r) for r in reach])
         omega = omega / [Fraction(s * 2.0**rate) for s in self._mode_scales]
-        places, grades = self._grades()
-        self._rows, tables = _support(torus.modes, places, grades, self.shape)
+        places, self.grades = self._grades()
+        self._rows, tables = _support(torus.modes, places, self.grades, self.shape)
         self._lines = [
             Lines(grade, numbers, table, constants(omega, count - grade))
             for grade, numbers, table in tables

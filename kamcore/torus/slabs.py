@@ -54,7 +54,7 @@ class Slabs:
         both = [(sign, np.flatnonzero(sign * modes[:, -2] >= 0)) for sign in (1, -1)]
         half, result = _half(face(grid)), cls(grid, parities, [])
         places = [np.ravel_multi_index(s * modes[kept, :-1].T, half, "wrap") for s, kept in both]
-        lines = np.union1d(*places)
+        lines = _union(grid, places)
         numbers = [np.searchsorted(lines, place) for place in places]
         terms = np.empty((grid[-1] // 2 + 1, len(rows), len(lines)), complex)
 
@@ -100,7 +100,7 @@ class Slabs:
 
         def add_to(t: int) -> None:
             ours, theirs = self.slabs[t], other.slabs[t]
-            self.slabs[t] = total = ours.on(np.union1d(ours.lines, theirs.lines))
+            self.slabs[t] = total = ours.on(_union(self.grid, [ours.lines, theirs.lines]))
             total.terms[:, np.searchsorted(total.lines, theirs.lines)] += matrix @ theirs.terms
 
         parallel.each(add_to, range(len(self.slabs)))
@@ -175,11 +175,7 @@ class Slabs:
 
     def _align(self) -> np.ndarray:
         """Give all slabs the same lines, and return these."""
-        held = np.zeros(prod(_half(face(self.grid))), bool)
-        for slab in self.slabs:
-            held[slab.lines] = True
-        held[0] = True
-        lines = np.flatnonzero(held)
+        lines = _union(self.grid, [np.zeros(1, int), *(slab.lines for slab in self.slabs)])
         for t, slab in enumerate(self.slabs):
             self.slabs[t] = slab if len(slab.lines) == len(lines) else slab.on(lines)
         return lines
@@ -238,6 +234,14 @@ def pointwise(
 
     pieces = parallel.pieces(grid[-1] // 2 + 1, max(1, PIECE // prod(face(grid))))
     return Slabs(grid, parities, [slab for part in parallel.each(visit, pieces) for slab in part])
+
+
+def _union(grid: tuple[int, ...], sets: Sequence[np.ndarray]) -> np.ndarray:
+    """Of sets of lines, rising. It is far faster than sorting them."""
+    held = np.zeros(prod(_half(face(grid))), bool)
+    for lines in sets:
+        held[lines] = True
+    return np.flatnonzero(held)
 
 
 def _half(shape: Sequence[int]) -> tuple[int, ...]:

@@ -199,6 +199,8 @@ def test_too_little_memory_is_named(rotors, certificate):
     assert "GB of memory" in prove(rotors, ProofSettings(rho=0.01), memory=1e6)["reason"]
     with pytest.raises(InputError, match="GB"):
         verify(certificate, rotors, memory=1e6)
+    with pytest.raises(Unproved, match="too many points"):
+        attempt(rotors, certificate, torsion_grid=(65536, 65536))
 
 
 def test_a_given_strip_is_used_or_refused(rotors):
@@ -221,6 +223,7 @@ def test_a_given_strip_is_used_or_refused(rotors):
         (("recipe", "grid"), [16, 16]),
         (("recipe", "grid"), [64]),
         (("recipe", "rho"), 0.5),
+        (("recipe", "torsion_grid"), [2, 2]),
         (("plan", "sigma_factor"), 1.0),
         (("bounds", "error[0]"), [0, 1e-60]),
         (("bounds", "torsion[1,1]"), [0, 0.01]),

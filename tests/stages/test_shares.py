@@ -132,6 +132,19 @@ def test_a_wrong_share_is_refused_and_made_again(ordered, whole, tmp_path, spoil
     assert ordered()["bounds"] == whole["bounds"]
 
 
+def test_no_flipped_bit_in_the_header_of_a_long_array_goes_unseen(tmp_path):
+    path, peaks = tmp_path / "share.npz", np.arange(1500.0)
+    sharing._write(path, "label", (peaks,))
+    whole = path.read_bytes()
+    assert np.array_equal(sharing._read(path, "label"), [peaks])
+    start = whole.index(b"(1500,)") - 60
+    for place, bit in np.ndindex(70, 8):
+        damaged = bytearray(whole)
+        damaged[start + place] ^= 1 << bit
+        path.write_bytes(damaged)
+        assert sharing._read(path, "label") is None
+
+
 def test_the_shares_of_a_true_torus_do_not_serve_a_false_one(ordered, torus, tmp_path):
     fill(tmp_path)
     false = replace(torus, coefficients=torus.coefficients * (1 + 2.0**-20))

@@ -11,7 +11,7 @@ rule fit_decay:
         step=facts,
     threads: ENGINE.cores
     resources:
-        mem_mb=4000,
+        mem_mb=sized_mb(4000, 10),
         runtime=30,
     log:
         log_of("fit_decay"),
@@ -26,6 +26,7 @@ rule fit_decay:
 rule measure_norms:
     """The norms that the theorem takes, in floating point, on the real torus and on strips."""
     input:
+        shares("measure_norms"),
         torus=earlier("torus.zarr"),
     output:
         norms=file_of("measure_norms", "norms.json"),
@@ -33,7 +34,7 @@ rule measure_norms:
         step=facts,
     threads: ENGINE.cores
     resources:
-        mem_mb=6000,
+        mem_mb=sized_mb(6000, 16),
         runtime=60,
     log:
         log_of("measure_norms"),
@@ -128,7 +129,7 @@ rule cross_check:
     params:
         step=facts,
     resources:
-        mem_mb=2000,
+        mem_mb=sized_mb(2000, 6),
         runtime=30,
     log:
         log_of("cross_check"),

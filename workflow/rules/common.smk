@@ -143,6 +143,15 @@ def declared_mb(estimate):
     return resource
 
 
+def sized_mb(least, copies):
+    """For a job that holds about so many float64 copies of its torus."""
+
+    def resource(wildcards, input):
+        return max(least, jobs.megabytes(copies * jobs.float_bytes(input.get("torus")), MEMORY))
+
+    return resource
+
+
 def refinement_bytes(torus, wildcards):
     from kamcore.solver.refinement import memory_needed
 

@@ -42,7 +42,7 @@ rule summarize:
         provenance=lambda wildcards: PLAN.result(wildcards.name).provenance,
         to_prove=lambda wildcards: PLAN.result(wildcards.name).to_prove,
     resources:
-        mem_mb=4000,
+        mem_mb=sized_mb(4000, 10),
         runtime=20,
     log:
         "results/{name}/logs/summarize.log",
