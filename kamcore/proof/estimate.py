@@ -153,8 +153,9 @@ def estimate(torus: Torus, rho: float | None = None) -> Estimate:
 def _aspect(torus: Torus) -> tuple[int, ...]:
     """The strip is wider where the spectrum is narrower, as that leaves fewer small divisors at no
     cost in the error. Along the last axis the error pays for the proof's whole grid."""
-    *others, last = torus.extent + 1
-    return *(int(np.clip(round(LAST_AXIS * last / n), 1, MOST_ASPECT)) for n in others), 1
+    lengths = torus.extent + 1.0
+    lengths[-1] *= LAST_AXIS
+    return tuple(min(round(lengths.max() / length), MOST_ASPECT) for length in lengths.tolist())
 
 
 def _reduced(inverse_torsion: np.ndarray) -> np.ndarray:
