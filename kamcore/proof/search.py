@@ -225,7 +225,7 @@ class Search:
         """For the ranges of the orbits, or nothing if they cannot be enclosed."""
         if not isinstance(self.torus.model, Planets):
             return {}
-        d, margin, aim = self.torus.dimension, 10 * min(self.radii), SHAPE_TOLERANCE
+        d, margin, aim = self.torus.dimension, rounded(self.radius / 4), SHAPE_TOLERANCE
         balance = Balance(
             lambda wide: ranges.cover(self.light, wide, self.radius),
             *(ranges.wide_slack, (0,) * d, (SHAPE_ACROSS,) * d),
