@@ -10,6 +10,7 @@ from kamcore.arithmetic.limbs import LIMB_BITS, MAX_LIMBS
 from kamcore.models.structure import EVEN, ODD
 from kamcore.solver.residual import Residual
 from kamcore.solver.sharing import ALONE, Arrays, Sharing
+from kamcore.torus.graded import thinning
 from kamcore.torus.grid import Grid
 from kamcore.torus.slabs import Slab, Slabs, analysed
 from kamcore.torus.torus import Torus
@@ -27,10 +28,12 @@ def residual_slabs(
     torus: Torus, limbs: int, floor: float = 0, sharing: Sharing = ALONE
 ) -> Measured:
     """The error on the torus's grid, without the lines on which it is under the floor."""
-    shares = sharing.over_slabs(error_lines, Residual(torus, torus.grid, limbs), floor=floor)
+    d, residual = torus.dimension, Residual(torus, torus.grid, limbs)
+    slab_bytes = int(16 * d * residual.face * (thinning(d) if floor else 1))
+    shares = sharing.over_slabs(error_lines, residual, slab_bytes, floor=floor)
     slabs = [Slab(*pair) for s in shares for pair in zip(s[2::2], s[3::2], strict=True)]
     return Measured(
-        Slabs(torus.grid, [EVEN] * torus.dimension + [ODD] * torus.dimension, slabs),
+        Slabs(torus.grid, [EVEN] * d + [ODD] * d, slabs),
         float(np.max([share[0] for share in shares])),
         np.hstack([share[1] for share in shares]),
     )

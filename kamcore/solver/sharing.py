@@ -56,9 +56,11 @@ class Sharing:
                 _write(path, key, arrays)
         return arrays
 
-    def over_slabs(self, function: Pass, residual: Residual, **settings: Any) -> list[Arrays]:
-        """The function of consecutive ranges that hold each slab once. Raises Postponed if other
-        jobs have yet to compute some."""
+    def over_slabs(
+        self, function: Pass, residual: Residual, slab_bytes: int = 0, **settings: Any
+    ) -> list[Arrays]:
+        """The function of consecutive ranges that hold each slab once; it returns about so many
+        bytes for each. Raises Postponed if other jobs have yet to compute some."""
         slabs, jobs = residual.slabs, max(1, ceil(residual.seconds / self.seconds))
         size = BUNDLE * ceil(len(slabs) / BUNDLE / jobs)
         if not self.folder or size >= len(slabs):
@@ -68,7 +70,7 @@ class Sharing:
             **{"name": key[:16], "function": function.__name__, "settings": settings},
             **{"grid": residual.grid, "limbs": residual.limbs},
             shares=[(start, min(start + size, len(slabs))) for start in slabs[::size]],
-            peak_bytes=residual.peak_bytes + 16 * residual.torus.dimension * size * residual.face,
+            peak_bytes=residual.peak_bytes + size * slab_bytes,
             seconds=residual.seconds * size / len(slabs),
         )
         paths = order.files(self.folder)
