@@ -75,7 +75,11 @@ def refine(
     except NoTorus as failure:
         if failure.kind == "memory":
             raise NoTorus(f"{failure} {_remedy(torus, target, memory)}", "memory") from None
-        raise
+        raise NoTorus(
+            f"{failure} It started from a torus with an error of {torus.error:.1e}, so this is the "
+            "solver's limit and a torus may exist. Try a `tolerance` above that error.",
+            failure.kind,
+        ) from None
     return located(iterate.torus), Level(
         target=target,
         error=iterate.torus.error,

@@ -155,6 +155,15 @@ def test_a_level_that_does_not_fit_is_refused_with_a_tolerance_that_does(paper_s
     assert memory_needed(first, float(str(refusal.value).split()[-3])) < 2e9
 
 
+def test_a_refinement_that_stalls_is_named_as_the_solvers_limit(rotors_torus, monkeypatch):
+    def stall(*_):
+        raise NoTorus("No.")
+
+    monkeypatch.setattr("kamcore.solver.convergence.Newton.step", stall)
+    with pytest.raises(NoTorus, match=f"{rotors_torus.error:.1e}.*solver's limit.*`tolerance`"):
+        refine(rotors_torus, rotors_torus.frequency, 1e-24)
+
+
 def test_a_tolerance_beyond_the_limbs_is_refused(rotors_torus):
     with pytest.raises(InputError, match="too many limbs"):
         refine(rotors_torus, rotors_torus.frequency, 1e-200)
