@@ -27,7 +27,7 @@ def test_a_float64_torus_is_refined_proved_and_saved(rotors_torus, tmp_path, cap
 
 def test_too_little_memory_is_named_before_any_refinement(paper_solution):
     torus = paper_solution[0]
-    _, history, certificate = refine_and_prove(torus, certify_frequency(torus), memory=1e9)
+    _, history, certificate = refine_and_prove(torus, certify_frequency(torus), memory=8e8)
     assert not certificate.holds and certificate.margin_digits < 0
     assert "needs an error of" in certificate.reason and "GB of memory" in certificate.reason
     assert all(level.target > 1e-20 for level in history.levels)
@@ -35,7 +35,7 @@ def test_too_little_memory_is_named_before_any_refinement(paper_solution):
 
 def test_a_proof_that_falls_short_refines_further(solve_rotors, monkeypatch):
     monkeypatch.setattr(proving, "LOSS", -12)
-    torus = solve_rotors("0.055")[1]
+    torus = solve_rotors("0.057")[1]
     _, history, certificate = refine_and_prove(torus, certify_frequency(torus))
     assert certificate.holds and len(history.levels) > 1
 
