@@ -8,8 +8,8 @@ import numpy as np
 from numba import njit
 
 from kamcore.arithmetic.fft import radices
-from kamcore.arithmetic.limbs import add_product, carried, empty_sums
 from kamcore.arithmetic.simd import LANES, emit, empty, intrinsic, load, store
+from kamcore.arithmetic.sums import Number, Sum
 from kamcore.tapes.program import Program
 
 
@@ -27,7 +27,7 @@ def fastest(*tasks: Callable[[], Any], seconds: float = 3.0) -> list[float]:
 
 def peak_flops() -> float:
     """The best rate of independent chains of multiply-adds and adds, in registers, on one core."""
-    mixes = (12, 0), (12, 12), (6, 0), (4, 2), (3, 3)  # the short ones suit sixteen registers
+    mixes = (12, 0), (12, 12), (8, 6), (7, 7)  # the short ones suit sixteen registers
     return max(_rate(*mix) for mix in mixes)
 
 
@@ -76,11 +76,11 @@ class _Tally:
 def _flops(window: range, products: list[list[range]], carries: int = 1) -> int:
     """Of a sum of products whose factors have these windows."""
     tally: Any = _Tally()
-    sums = empty_sums(window, tally)
+    sums = Sum.empty(window, tally)
     for factors in products:
-        add_product(sums, *(dict.fromkeys(levels, tally) for levels in factors))
+        sums = sums.plus_product(*(Number(dict.fromkeys(levels, tally)) for levels in factors))
     for _ in range(carries):
-        carried(sums)
+        sums.carried()
     return tally.flops
 
 
@@ -101,5 +101,6 @@ def transform_flops(length: int, count: int) -> int:
         quarter = length // 4 ** (stage + 1)
         for eighths in 2 * np.outer(range(4), range(quarter)).ravel() / quarter:
             products = 0 if eighths in (0, 2) else 2 if eighths in (1, 3) else 3
-            total += 4**stage * (_flops(limbs, products * [[limbs, limbs]], 2) + 6 * count)
+            carries = 2 if eighths or quarter == 1 else 0
+            total += 4**stage * (_flops(limbs, products * [[limbs, limbs]], carries) + 6 * count)
     return total

@@ -14,7 +14,7 @@ from numba import config, njit
 
 PACKAGE = Path(__file__).parents[1]
 # The files whose code or constants are compiled into the kernels of other files.
-SHARED = [f"arithmetic/{name}" for name in ("simd", "limbs", "sums", "balls", "elementary")]
+SHARED = [f"arithmetic/{name}" for name in ("simd", "limbs", "routines", "balls", "elementary")]
 SHARED += ["tapes/in_balls", "tapes/program", "tapes/tape"]
 
 _settings: Any = config  # numba's, from its environment variables
@@ -25,20 +25,21 @@ if FEATURES is None:
 # Doubles per vector. One that took two registers would leave too few for a product of limbs.
 LANES = 8 if "+avx512f" in FEATURES.split(",") else 4
 
+_OPTIONS: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 # For functions that compiled kernels call. They are kept on disk as a part of those.
-helper = njit(nogil=True, error_model="numpy")
-inline = njit(nogil=True, error_model="numpy", forceinline=True)
+helper = njit(**_OPTIONS)
+inline = njit(**_OPTIONS, forceinline=True)
 
 
-def compiled(function: Any, variant: object = "") -> Any:
-    """The kernel of a function that is called with one signature per `variant`.
+def compiled(function: Any) -> Any:
+    """The kernel of a function that is called with one signature.
 
-    numba's cache watches only the function's own file, and two processes that add signatures to one
-    entry can mix up its files. So the entry is named after the variant and the shared sources.
+    numba's cache watches only the function's own file, so the entry is named after the shared
+    sources. Two processes that added signatures to one entry could mix up its files.
     """
     copy = FunctionType(function.__code__, function.__globals__)
-    copy.__qualname__ = f"{function.__name__}_{variant}_{LANES}_{_digest()}"
-    build = njit(cache=True, nogil=True, error_model="numpy")
+    copy.__qualname__ = f"{function.__name__}_{LANES}_{_digest()}"
+    build = njit(**_OPTIONS, cache=True)
     try:
         return build(copy)
     except RuntimeError:  # numba can write neither beside the source nor in the home folder

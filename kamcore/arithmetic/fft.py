@@ -1,65 +1,69 @@
 """The Fourier transform y_k = sum_n x_n exp(2 pi i n k / N) in limbs, on a line in each lane.
 
 A complex pack is two packs along a last axis. The transform decimates in frequency, in place, with
-radices 4, 2, 3, 5 and 7. The power of each prime is an axis of its own (Good 1958), so no roots of
+radices 7, 5, 3, 4 and 2. The power of each prime is an axis of its own (Good 1958), so no roots of
 unity stand between them. It does not scale: the moduli of a line may add up to FFT_RANGE.
 """
 
-import threading
 from functools import lru_cache
 from math import gcd, prod
 
 import numpy as np
-from flint import arb, ctx, fmpq
 
-from kamcore.arithmetic.limbs import (
-    CONSTANT_BITS,
-    accumulate,
-    begin,
-    carry,
-    constants,
-    finish,
-    midpoint,
-    multiply,
-    round_to_limbs,
-    zero,
-)
-from kamcore.arithmetic.simd import empty, kernel, limb_count, load, store
+from kamcore.arithmetic import butterflies
+from kamcore.arithmetic.compiling import compiled
+from kamcore.arithmetic.limbs import recarried, roots
+from kamcore.arithmetic.routines import call, prefetch
+from kamcore.arithmetic.simd import empty, limb_count
 
-FFT_RANGE = 128.0
-_ARB = threading.Lock()  # all threads share Arb's precision
+FFT_RANGE = 80.0
+# The *looseness* of a sum of so many carried numbers: that of an input, and at most that of an
+# entry between two stages.
+INPUT_LOOSENESS, LOOSEST = 2, 8
+GROUP = 48  # entries that a stage works on together, to keep them in the nearest cache
 
 
-def transform(source: np.ndarray, rows: np.ndarray, target: np.ndarray, start: int = 0) -> None:
-    """Transform sparse lines of carried complex packs, source (any, columns, 2).
+def transform(
+    source: np.ndarray,
+    rows: np.ndarray,
+    target: np.ndarray,
+    start: int = 0,
+    kept: np.ndarray | None = None,
+) -> None:
+    """Transform sparse lines of complex packs, source (any, columns, 2), to carried ones.
 
     Entry n of line g is in the row rows[g, n], or is zero if that is negative. The result for the
-    column start + c is written to target[g, :, c].
+    column start + c is written to target[g, :, c]: all its entries, or the distinct ones `kept`.
     """
-    lines, length, columns, _ = target.shape
-    if rows.shape != (lines, length) or start + columns > source.shape[1]:
+    (lines, length), count, columns = rows.shape, limb_count(source), target.shape[2]
+    kept = np.arange(length) if kept is None else kept
+    fits = target.shape == (lines, len(kept), columns, 2) and target.dtype == source.dtype
+    is_inside = start + columns <= source.shape[1] and rows.max(initial=-1) < len(source)
+    if not (fits and is_inside and source.flags.c_contiguous and target.flags.c_contiguous):
         raise ValueError("the rows and the target of a transform do not match its source")
-    count = limb_count(source)
-    scratch = empty((length + 7, 2), count)
-    _transform(source, rows, start, target, scratch, _twiddles(length, count), *_plan(length))
+    work = empty((length + 2, 2), count)  # then a zero, and a place for what is not kept
+    work["limbs"][length] = 0
+    outputs = np.full(length, -1)
+    outputs[kept] = np.arange(len(kept))
+    arrays = (packs["limbs"] for packs in (source, target, work, _twiddles(length, count)))
+    _transform(*arrays, np.ascontiguousarray(rows), outputs, start, *_plan(length, count))
 
 
 def radices(length: int) -> list[int]:
-    """The radix of each stage."""
+    """The radix of each stage. The odd ones come first, as they need carried inputs."""
     factors, rest = [], length
-    for radix in 4, 2, 3, 5, 7:
+    for radix in 7, 5, 3, 4, 2:
         while rest > 1 and rest % radix == 0:
             factors.append(radix)
             rest //= radix
     if rest != 1:
         raise ValueError(f"the length {length} is not a product of 2, 3, 5 and 7")
-    return factors
+    return factors or [1]
 
 
-@lru_cache(maxsize=64)
-def _plan(length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The radices; the root of unity that follows each stage at each place; the input that starts
-    at each place; and the output that ends there."""
+def _places(length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The root of unity that follows each stage at each place; the input that starts at each
+    place; and the output that ends there."""
     factors = radices(length)
     digits = np.indices(factors).reshape(len(factors), length)
     turns, inputs, outputs = np.zeros_like(digits), np.zeros(length, int), np.zeros(length, int)
@@ -73,127 +77,87 @@ def _plan(length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
             rest += digits[stage] * (power // done // factors[stage])
             outputs += digits[stage] * done * others * pow(others, -1, power)
         inputs += rest * others
-    return np.array(factors, dtype=int), turns, inputs % length, outputs % length
+    return turns, inputs % length, outputs % length
+
+
+@lru_cache(maxsize=64)
+def _plan(length: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Calls (routine, first word of the table, rows) and their table. Its packs are numbered as the
+    work space, then the inputs, and then the outputs."""
+    factors, (turns, inputs, outputs) = radices(length), _places(length)
+    calls, table, words = [], [], 0
+    places, looseness = np.arange(length), np.full(length, INPUT_LOOSENESS)
+    for stage, radix in enumerate(factors):
+        is_last, turn = stage == len(factors) - 1, turns[stage]
+        joined = places.reshape(prod(factors[:stage]), radix, -1).swapaxes(1, 2).reshape(-1, radix)
+        read = joined if stage else length + inputs[joined]
+        written = 2 * length + outputs[joined] if is_last else joined
+        if radix in (3, 5, 7):
+            butterfly, looseness[:] = butterflies.odd_butterflies(count, radix), 1
+        else:
+            butterfly = butterflies.even_butterflies(count, radix, is_last)
+            looseness[joined] = 1 if is_last else looseness[joined].sum(axis=1, keepdims=True)
+        eighths = np.where(8 * turn % length == 0, 8 * turn // length, 8).clip(max=4)
+        is_loose = (turn == 0) & (looseness > LOOSEST)
+        looseness[is_loose | (turn > 0)] = 1
+        for first in range(0, len(joined), size := GROUP // radix):
+            some, group = joined[first : first + size].ravel(), slice(first, first + size)
+            work = [(butterfly, np.hstack([read[group], written[group]]))]
+            for kind in sorted({*eighths[some].tolist()} - {0}):
+                at = some[eighths[some] == kind]
+                turning = butterflies.turns(count, kind if kind < 4 else None)
+                work.append((turning, np.column_stack([at, turn[at]])))
+            if len(at := some[is_loose[some]]):
+                work.append(
+                    (butterflies.even_butterflies(count, 1, True), np.column_stack([at, at]))
+                )
+            for address, rows in work:
+                calls.append((address, words, len(rows)))
+                table.append(rows.ravel())
+                words += rows.size
+    return np.array(calls), np.concatenate(table)
 
 
 @lru_cache(maxsize=64)
 def _twiddles(length: int, count: int) -> np.ndarray:
     """cos, sin, -cos - sin and sin - cos of each root, with which three products turn a number."""
-    cos, sin = roots(length, count)["limbs"][..., 0].transpose(1, 2, 0)
+    cos, sin = roots(length, count)["limbs"][..., 0].swapaxes(0, 1)
     table = empty((length, 4), count, lanes=1)
-    for column, terms in enumerate([cos, sin, -cos - sin, sin - cos]):
-        table["limbs"][:, column, :, 0] = round_to_limbs(terms, count, 0).T
+    table["limbs"][..., 0] = recarried(np.stack([cos, sin, -cos - sin, sin - cos], axis=1))
     return table
 
 
-def roots(length: int, count: int) -> np.ndarray:
-    """The cosines and sines (length, 2) of 2 pi n / length, in packs of one lane."""
-    with _ARB:
-        return _roots(length, count)
-
-
-@lru_cache(maxsize=64)
-def _roots(length: int, count: int) -> np.ndarray:
-    with ctx.workprec(CONSTANT_BITS):
-        pairs = [arb.sin_cos_pi_fmpq(fmpq(2 * n, length)) for n in range(length)]
-        parts = [midpoint(part) for sin, cos in pairs for part in (cos, sin)]
-    return constants(parts, count).reshape(length, 2)
-
-
-@kernel
+@compiled
 def _transform(
     source: np.ndarray,
-    rows: np.ndarray,
-    start: int,
     target: np.ndarray,
-    x: np.ndarray,
-    roots: np.ndarray,
-    radices: np.ndarray,
-    turns: np.ndarray,
-    inputs: np.ndarray,
+    work: np.ndarray,
+    twiddles: np.ndarray,
+    rows: np.ndarray,
     outputs: np.ndarray,
+    start: int,
+    calls: np.ndarray,
+    table: np.ndarray,
 ) -> None:
-    length = len(inputs)
-    nothing = zero(load(x, 0))
+    length, pack = len(outputs), work.strides[0]
+    addresses = np.int64(work.ctypes.data) + pack * np.arange(3 * length)
+    share = 2 * length // len(calls) + 1
+    zero, nowhere = addresses[length], addresses[length + 1]
     for line, column in np.ndindex(len(target), target.shape[2]):
+        first = np.int64(source.ctypes.data) + (start + column) * pack
+        last = (
+            np.int64(target.ctypes.data)
+            + (line * target.shape[1] * target.shape[2] + column) * pack
+        )
         for n in range(length):
-            row = rows[line, inputs[n]]
-            for part in range(2):
-                value = load(source, (row, start + column, part)) if row >= 0 else nothing
-                store(x, (n, part), value)
-
-        span, blocks = length, 1
-        for stage, radix in enumerate(radices):
-            step = span // radix
-            for block, offset in np.ndindex(blocks, step):
-                a = block * span + offset  # the butterfly joins a, a + step, a + 2 step, ...
-                if radix == 4:
-                    b, c, d = a + step, a + 2 * step, a + 3 * step
-                    ar, br, cr, dr = load(x, a), load(x, b), load(x, c), load(x, d)
-                    store(x, a, (ar + cr) + (br + dr))
-                    store(x, c, (ar + cr) - (br + dr))
-                    ar, br = ar - cr, br - dr
-                    ai, bi = load(x, (a, 1)), load(x, (b, 1))
-                    ci, di = load(x, (c, 1)), load(x, (d, 1))
-                    store(x, (a, 1), (ai + ci) + (bi + di))
-                    store(x, (c, 1), (ai + ci) - (bi + di))
-                    store(x, b, ar - (bi - di))
-                    store(x, d, ar + (bi - di))
-                    store(x, (b, 1), (ai - ci) + br)
-                    store(x, (d, 1), (ai - ci) - br)
-                elif radix == 2:
-                    for part in range(2):
-                        first, second = load(x, (a, part)), load(x, (a + step, part))
-                        store(x, (a, part), first + second)
-                        store(x, (a + step, part), first - second)
-                else:
-                    # y_j and y_-j are x_0 + sum_k (x_k + x_-k) cos +- i (x_k - x_-k) sin.
-                    # The sums and differences wait past the end of the line.
-                    for part in range(2):
-                        total = load(x, (a, part))
-                        store(x, (length, part), total)
-                        for k in range(1, radix // 2 + 1):
-                            first = load(x, (a + k * step, part))
-                            second = load(x, (a + span - k * step, part))
-                            store(x, (length + k, part), first + second)
-                            store(x, (length + radix - k, part), first - second)
-                            total = total + first + second
-                        store(x, (a, part), carry(total))
-                    for j, part in np.ndindex(radix // 2, 2):
-                        along, across = begin(nothing) + load(x, (length, part)), begin(nothing)
-                        turn = 0
-                        for k in range(1, radix // 2 + 1):
-                            turn += (j + 1) * step * blocks
-                            turn -= length * (turn >= length)
-                            even, odd = (length + k, part), (length + radix - k, 1 - part)
-                            along = accumulate(along, load(x, even), load(roots, turn))
-                            across = accumulate(across, load(x, odd), load(roots, (turn, 1)))
-                        across = across - begin(nothing)
-                        ahead, behind = a + (j + 1) * step, a + span - (j + 1) * step
-                        store(x, (ahead if part else behind, part), finish(along + across))
-                        store(x, (behind if part else ahead, part), finish(along - across))
-
-                for n in range(a, a + span, step):
-                    real, imaginary, turn = load(x, n), load(x, (n, 1)), turns[stage, n]
-                    if turn == 0:
-                        if radix % 2 == 0:
-                            store(x, n, carry(real))
-                            store(x, (n, 1), carry(imaginary))
-                    elif 4 * turn == length:
-                        store(x, n, carry(nothing - imaginary))
-                        store(x, (n, 1), carry(real))
-                    elif 8 * turn == length:
-                        store(x, n, multiply(real - imaginary, load(roots, turn)))
-                        store(x, (n, 1), multiply(real + imaginary, load(roots, turn)))
-                    elif 8 * turn == 3 * length:
-                        store(x, n, multiply(real + imaginary, load(roots, turn)))
-                        store(x, (n, 1), multiply(imaginary - real, load(roots, turn)))
-                    else:
-                        both = accumulate(begin(real), real + imaginary, load(roots, turn))
-                        store(x, n, finish(accumulate(both, imaginary, load(roots, (turn, 2)))))
-                        store(x, (n, 1), finish(accumulate(both, real, load(roots, (turn, 3)))))
-            span, blocks = step, blocks * radix
-
-        for n in range(length):
-            for part in range(2):
-                store(target, (line, outputs[n], column, part), load(x, (n, part)))
+            row, place = rows[line, n], outputs[n]
+            addresses[length + n] = first + row * source.shape[1] * pack if row >= 0 else zero
+            addresses[2 * length + n] = (
+                last + place * target.shape[2] * pack if place >= 0 else nowhere
+            )
+        for i in range(len(calls)):
+            for n in range(length + i * share, min(length + (i + 1) * share, 3 * length)):
+                for offset in range(pack, 2 * pack, 64):  # of the next column
+                    prefetch(addresses[n] + offset)
+            words = np.int64(table.ctypes.data) + 8 * calls[i, 1]
+            call(calls[i, 0], words, calls[i, 2], addresses.ctypes.data, twiddles.ctypes.data)

@@ -5,18 +5,18 @@ Limb i is a multiple of the unit u_i = 2^(-42 (i + 1)), and the last unit is the
 limbs add exactly. docs/rounding.md proves the ranges and the errors stated here.
 """
 
-import operator
+import threading
 from collections.abc import Iterable
 from fractions import Fraction
-from functools import reduce
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from flint import arb, ctx
+from flint import arb, ctx, fmpq
 
 from kamcore.arithmetic.compiling import compiled, inline
 from kamcore.arithmetic.exact import rational
-from kamcore.arithmetic.simd import LANES, Vector, emit, empty, intrinsic, kernel, load, store
+from kamcore.arithmetic.simd import LANES, empty, limb_count, load, repeated, store, vectors
 from kamcore.errors import KamcoreError
 
 LIMB_BITS = 42
@@ -26,106 +26,12 @@ CONSTANT_BITS = LIMB_BITS * MAX_LIMBS + 64  # of the rationals that stand for ir
 
 # Adding SHIFTS[i] to a number below 512 u_(i-1) rounds it to a multiple of u_i.
 SHIFTS = tuple(1.5 * 2.0 ** (52 - LIMB_BITS * (i + 1)) for i in range(MAX_LIMBS + 1))
-
-Limbs = list[Vector]
-Window = dict[int, Vector]  # limbs by their level; the others are zero
+_SHIFTS = np.array(SHIFTS)
+_ARB = threading.Lock()  # all threads share Arb's precision
 
 
 class LimbOverflow(KamcoreError, OverflowError):
     """A value is not finite, or is outside the range in which limb arithmetic is exact."""
-
-
-def empty_sums(levels: range, like: Vector) -> Window:
-    """The accumulators of an empty sum. Each but the last lacks the next one's shift, which the
-    carry brings."""
-    return {i: like.constant(SHIFTS[i] - SHIFTS[i + 1] * (i + 1 in levels)) for i in levels}
-
-
-def add_product(sums: Window, x: Window, y: Window) -> None:
-    """A product of limbs x_i y_j is dropped if it is below the last level."""
-    last = max(sums)
-    for level in sorted(sums, reverse=True):  # the order with the shortest waits
-        for i in (i for i in x if level - i in y):
-            before, sums[level] = sums[level], x[i].fma(y[level - i], sums[level])
-            if level < last:  # what that rounding lost goes, exactly, to the next level
-                sums[level + 1] += x[i].fma(y[level - i], before - sums[level])
-
-
-def carried(sums: Window) -> Window:
-    """The number that the accumulators hold."""
-    first, last = min(sums), max(sums)
-    result, total = {}, sums[last]
-    for level in range(last, first, -1):
-        higher = sums[level - 1] + total
-        result[level], total = total - (higher - sums[level - 1]), higher
-    result[first] = total - total.constant(SHIFTS[first])
-    return dict(reversed(result.items()))
-
-
-@intrinsic
-def begin(_: Any, like: Any) -> Any:
-    """An empty sum, to which numbers may be added limb by limb."""
-    return emit(lambda x: list(empty_sums(range(len(x)), x[0]).values()), like.count, like)
-
-
-@intrinsic
-def accumulate(_: Any, sums: Any, x: Any, y: Any) -> Any:
-    """The sum plus x y. y may be a single limb: a float or a vector of multiples of 2^-42."""
-
-    def formula(*packs: Limbs) -> Limbs:
-        sums, x, y = (dict(enumerate(pack)) for pack in packs)
-        add_product(sums, x, y)
-        return list(sums.values())
-
-    return emit(formula, sums.count, sums, x, y)
-
-
-@intrinsic
-def finish(_: Any, sums: Any) -> Any:
-    """The sum as a carried number."""
-    return emit(lambda sums: list(carried(dict(enumerate(sums))).values()), sums.count, sums)
-
-
-@inline
-def carry(x: Any) -> Any:
-    return finish(begin(x) + x)
-
-
-@inline
-def multiply(x: Any, y: Any) -> Any:
-    return finish(accumulate(begin(x), x, y))
-
-
-@intrinsic
-def zero(_: Any, like: Any) -> Any:
-    return emit(lambda x: [limb.constant(0.0) for limb in x], like.count, like)
-
-
-@intrinsic
-def add_float(_: Any, x: Any, value: Any) -> Any:
-    """x plus a vector of floats, which is rounded to the nearest ulp. The sum is not carried."""
-
-    def formula(x: Limbs, value: Limbs) -> Limbs:
-        rest, result = value[0], []
-        for limb, shift in zip(x, SHIFTS, strict=False):
-            part = (rest + rest.constant(shift)) - rest.constant(shift)
-            result.append(limb + part)
-            rest -= part
-        return result
-
-    return emit(formula, x.count, x, value)
-
-
-@intrinsic
-def nearest_float(_: Any, x: Any) -> Any:
-    """A carried number as a vector of floats, to a relative error of 2^-51."""
-    return emit(lambda x: [reduce(operator.add, reversed(x))], 1, x)
-
-
-@intrinsic
-def raise_peak(_: Any, peak: Any, x: Any) -> Any:
-    """The larger of `peak` and the absolute value of x's first limb; NaN if either is."""
-    return emit(lambda peak, x: [peak[0].larger(abs(x[0]))], 1, peak, x)
 
 
 def exponent_of(bound: float) -> int:
@@ -161,6 +67,25 @@ def constants(values: Iterable[Fraction], count: int) -> np.ndarray:
     units = np.ldexp(1.0, -LIMB_BITS * np.arange(1, count + 1))
     result["limbs"][..., 0] = np.reshape(rows, (-1, count)) * units
     return result
+
+
+def roots(length: int, count: int) -> np.ndarray:
+    """The cosines and sines (length, 2) of 2 pi n / length, in packs of one lane."""
+    with _ARB:
+        return _roots(length, count)
+
+
+@lru_cache(maxsize=64)
+def _roots(length: int, count: int) -> np.ndarray:
+    known = length if length % 4 else length // 4
+    with ctx.workprec(CONSTANT_BITS):
+        pairs = [arb.sin_cos_pi_fmpq(fmpq(2 * n, length)) for n in range(known)]
+        parts = [midpoint(part) for sin, cos in pairs for part in (cos, sin)]
+    table = np.resize(constants(parts, count), (length, 2))
+    for n in range(known, length, known):  # a quarter of a turn on
+        cos, sin = table["limbs"][n - known : n].swapaxes(0, 1)
+        table["limbs"][n : n + known] = np.stack([0 - sin, cos], axis=1)
+    return table
 
 
 def round_to_limbs(expansion: np.ndarray, count: int, exponent: int) -> np.ndarray:
@@ -211,27 +136,50 @@ def _round(terms: np.ndarray, shifts: np.ndarray, limit: float, result: np.ndarr
     return overflows == 0
 
 
+def recarried(sums: np.ndarray) -> np.ndarray:
+    """The carried limbs (..., count) of exact sums of numbers."""
+    return np.moveaxis(round_to_limbs(np.moveaxis(sums, -1, 0), sums.shape[-1], 0), 0, -1)
+
+
 def from_floats(values: np.ndarray, count: int) -> np.ndarray:
     """Floats (..., LANES) of at most RANGE, rounded to the nearest ulp, as packs (...)."""
     packs = empty(values.shape[:-1], count)
-    _from_floats(packs.reshape(-1), np.ascontiguousarray(values).reshape(-1, LANES))
+    _from_floats(vectors(packs), count, np.ascontiguousarray(values).reshape(-1, LANES))
     return packs
 
 
 def to_floats(packs: np.ndarray) -> np.ndarray:
     """Carried packs (...) as floats (..., LANES), to a relative error of 2^-51."""
     values = np.empty((*packs.shape, LANES))
-    _to_floats(packs.reshape(-1), values.reshape(-1, LANES))
+    _to_floats(vectors(packs), limb_count(packs), values.reshape(-1, LANES))
     return values
 
 
-@kernel
-def _from_floats(packs: np.ndarray, values: np.ndarray) -> None:
-    for i in range(len(packs)):
-        store(packs, i, add_float(zero(load(packs, i)), load(values, i)))
+@inline
+def store_nearest(limbs: np.ndarray, first: int, count: int, value: Any) -> None:
+    """Round a vector of floats to a number, whose limbs go to the rows from `first` on."""
+    for level in range(count):
+        part = (value + repeated(_SHIFTS[level])) - repeated(_SHIFTS[level])
+        store(limbs, first + level, part)
+        value = value - part
 
 
-@kernel
-def _to_floats(packs: np.ndarray, values: np.ndarray) -> None:
-    for i in range(len(packs)):
-        store(values, i, nearest_float(load(packs, i)))
+@inline
+def nearest_float(limbs: np.ndarray, first: int, stop: int) -> Any:
+    """The carried number in these rows as a vector of floats, to a relative error of 2^-51."""
+    total = load(limbs, stop - 1)
+    for row in range(stop - 2, first - 1, -1):
+        total = total + load(limbs, row)
+    return total
+
+
+@compiled
+def _from_floats(limbs: np.ndarray, count: int, values: np.ndarray) -> None:
+    for i in range(len(values)):
+        store_nearest(limbs, i * count, count, load(values, i))
+
+
+@compiled
+def _to_floats(limbs: np.ndarray, count: int, values: np.ndarray) -> None:
+    for i in range(len(values)):
+        store(values, i, nearest_float(limbs, i * count, (i + 1) * count))

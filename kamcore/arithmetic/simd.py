@@ -7,10 +7,9 @@ rounds as IEEE 754 says, and a fused multiply-add stays fused even where it take
 from __future__ import annotations
 
 import operator
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial, wraps
+from functools import cache
 from math import prod
 from typing import Any
 
@@ -20,7 +19,7 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-from kamcore.arithmetic.compiling import LANES, compiled
+from kamcore.arithmetic.compiling import LANES
 
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _BITS = ir.VectorType(ir.IntType(64), LANES)
@@ -29,10 +28,7 @@ intrinsic: Any = extending.intrinsic  # whose callers leave out the first argume
 
 
 def empty(shape: tuple[int, ...], count: int, lanes: int = LANES) -> np.ndarray:
-    """An array of packs, aligned to cache lines. `array["limbs"]` has shape (*shape, count, lanes).
-
-    The limb count is part of the dtype, so a kernel is compiled and unrolled for each count.
-    """
+    """Packs, aligned to cache lines. `array["limbs"]` has the shape (*shape, count, lanes)."""
     dtype = _dtype(count, lanes)
     memory = np.empty(prod(shape) * dtype.itemsize + 64, np.uint8)
     return np.ndarray(shape, dtype, memory, offset=-memory.ctypes.data % 64)
@@ -47,17 +43,9 @@ def limb_count(packs: np.ndarray) -> int:
     return packs.dtype["limbs"].shape[0]
 
 
-def kernel(function: Any) -> Callable[..., Any]:
-    """Compile a function whose first argument is an array of packs, for each limb count."""
-    lock, for_count = threading.Lock(), cache(partial(compiled, function))
-
-    @wraps(function)
-    def call(packs: np.ndarray, *arguments: Any) -> Any:
-        with lock:
-            dispatcher = for_count(limb_count(packs))
-        return dispatcher(packs, *arguments)
-
-    return call
+def vectors(packs: np.ndarray) -> np.ndarray:
+    """The limbs of contiguous packs, as rows (..., LANES) of floats."""
+    return packs["limbs"].reshape(-1, LANES)
 
 
 @dataclass(frozen=True)
@@ -93,6 +81,11 @@ class Vector:
         """The maximum of two absolute values. Their bits are compared, so that a NaN wins."""
         bits = (self.builder.bitcast(x.value, _BITS) for x in (self, other))
         return Vector(self.builder, self.builder.bitcast(self._call("smax", *bits), VECTOR))
+
+    def at_least(self, other: Vector) -> Vector:
+        """The maximum in one instruction. Beside a NaN it is `other`."""
+        is_more = self.builder.fcmp_ordered(">", self.value, other.value)
+        return Vector(self.builder, self.builder.select(is_more, self.value, other.value))
 
     def _call(self, name: str, *values: ir.Value) -> ir.Value:
         kind = ir.FunctionType(values[0].type, [value.type for value in values])
@@ -151,17 +144,26 @@ _define_limbwise(operator.sub)
 
 
 @intrinsic
+def repeated(_: Any, value: Any) -> Any:
+    """A float in all lanes."""
+    return emit(lambda value: value, 1, value)
+
+
+@intrinsic
+def raise_peak(_: Any, peak: Any, x: Any) -> Any:
+    """The larger of `peak` and the absolute value of a vector; NaN if either is."""
+    return emit(lambda peak, x: [peak[0].larger(abs(x[0]))], 1, peak, x)
+
+
+@intrinsic
 def load(_: Any, array: Any, index: Any) -> tuple[Any, Any]:
-    """The pack array[index]. A single lane is broadcast; a row of a float array is one vector."""
-    count, lanes = _layout(array)
+    """The pack array[index]. A row of a float array is one vector."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         parts = [builder.load(p, align=8) for p in _pointers(context, builder, signature, values)]
-        return cgutils.pack_array(
-            builder, parts if lanes == LANES else [broadcast(builder, x) for x in parts]
-        )
+        return cgutils.pack_array(builder, parts)
 
-    return Pack(count)(array, index), generate
+    return Pack(_count(array))(array, index), generate
 
 
 @intrinsic
@@ -172,49 +174,27 @@ def store(_: Any, array: Any, index: Any, pack: Any) -> tuple[Any, Any] | None:
         for i, pointer in enumerate(_pointers(context, builder, signature, values)):
             builder.store(builder.extract_value(values[2], i), pointer, align=8)
 
-    fits = _layout(array) == (pack.count, LANES)
-    return (types.void(array, index, pack), generate) if fits else None
+    return (types.void(array, index, pack), generate) if _count(array) == pack.count else None
 
 
-@intrinsic
-def look_up(_: Any, table: Any, part: Any, rows: Any) -> tuple[Any, Any]:
-    """The pack whose lanes are table[rows, part], for a table of single lanes and LANES rows."""
-    count, _ = _layout(table)
-    entry = types.void(table, types.UniTuple(types.intp, 2))
-
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        numbers = context.make_array(rows)(context, builder, values[2]).data
-        limbs = [ir.Constant(VECTOR, None)] * count
-        for lane in map(_INDEX, range(LANES)):
-            index = cgutils.pack_array(
-                builder, [builder.load(builder.gep(numbers, [lane])), values[1]]
-            )
-            for i, pointer in enumerate(_pointers(context, builder, entry, (values[0], index))):
-                limbs[i] = builder.insert_element(limbs[i], builder.load(pointer), lane)
-        return cgutils.pack_array(builder, limbs)
-
-    return Pack(count)(table, types.intp, rows), generate
-
-
-def _layout(array: Any) -> tuple[int, int]:
+def _count(array: Any) -> int:
     if array.layout != "C":
         raise TypeError("vectors are read from contiguous arrays only")
-    return array.dtype.typeof("limbs").shape if array.dtype != types.float64 else (1, LANES)
+    return array.dtype.typeof("limbs").shape[0] if array.dtype != types.float64 else 1
 
 
 def _pointers(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> list[ir.Value]:
     """The address of each limb of array[index], where the index is an integer or a tuple."""
     kind, index_kind = signature.args[:2]
-    count, lanes = _layout(kind)
     array = context.make_array(kind)(context, builder, values[0])
     many = isinstance(index_kind, types.BaseTuple)
     indices = cgutils.unpack_tuple(builder, values[1]) if many else [values[1]]
     indices += [context.get_constant(types.intp, 0)] * (kind.ndim - len(indices))
     first = builder.bitcast(
         cgutils.get_item_pointer(context, builder, kind, array, indices),
-        (VECTOR if lanes == LANES else ir.DoubleType()).as_pointer(),
+        VECTOR.as_pointer(),
     )
-    return [builder.gep(first, [_INDEX(i)]) for i in range(count)]
+    return [builder.gep(first, [_INDEX(i)]) for i in range(_count(kind))]
 
 
 def broadcast(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:

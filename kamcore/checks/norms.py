@@ -23,7 +23,7 @@ from kamcore.tapes.in_floats import evaluate
 from kamcore.tapes.tape import Tape, trace
 from kamcore.torus import delaunay, geometry
 from kamcore.torus.sampling import Sample
-from kamcore.torus.slabs import Slabs, is_mirrored, signed
+from kamcore.torus.slabs import Slabs, signed
 from kamcore.torus.torus import Torus, integer_inverse
 
 log = logging.getLogger(__name__)
@@ -88,7 +88,7 @@ def _strips(torus: Torus, error: Slabs, torsion: np.ndarray) -> Iterator[StripNo
     real_mean = _frame(sample.torus(torus.truncated(FLOOR))[1])[1].mean(axis=-1)
     finest = torus.truncated(FLOOR**2)  # a strip lifts the small terms
 
-    for rho, size in zip(LADDER, _weighted_sums(error), strict=True):
+    for rho, size in zip(LADDER, error.weighted_sums(LADDER), strict=True):
         if not size.max() < 1:
             return
         part = _significant(finest, rho)
@@ -133,11 +133,6 @@ def _in_delaunay_variables(torus: Torus, error: Slabs, torsion: np.ndarray) -> S
         tangent_error=float(abs((N * geometry.symplectic(E)).sum(axis=0)).max()),
         normal_error=float(abs((L * geometry.symplectic(E)).sum(axis=0)).max()),
     )
-
-
-def _weighted_sums(error: Slabs) -> np.ndarray:
-    """sum_m |f_m| exp(rho |m|_1) for the even and then the odd parts f, shape (ladder, 2d)."""
-    return error.weighted_sums(LADDER, lambda m, series: [(m, series * (1 + is_mirrored(m)))])
 
 
 def _significant(torus: Torus, rho: float) -> Torus:

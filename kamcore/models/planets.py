@@ -119,9 +119,8 @@ class Planets(Model):
         x, y = np.empty((2, n, 2), dtype=object)
         for i, mass in enumerate(self.masses):
             turn = self._turn(q, i) if i < n - 1 else np.eye(2, dtype=int)
-            regular = turn @ np.array([p[n - 1 + i], q[n - 1 + i]])
-            position, momentum = _ellipse(mass, L[i], Gamma[i], regular)
-            x[i], y[i] = turn @ position, turn @ momentum
+            regular = np.array([p[n - 1 + i], q[n - 1 + i]])
+            x[i], y[i] = _ellipse(mass, L[i], Gamma[i], regular, turn)
         return x, y
 
     def _turn(self, q: np.ndarray, i: int) -> np.ndarray:
@@ -218,17 +217,19 @@ def _rotation(angle: Any) -> np.ndarray:
     return np.array([[angle.cos(), -angle.sin()], [angle.sin(), angle.cos()]])
 
 
-def _ellipse(mass: Fraction, L: Any, Gamma: Any, regular: np.ndarray) -> tuple[Any, Any]:
-    """A planet's position and momentum in the frame that turns with its own mean longitude.
+def _ellipse(
+    mass: Fraction, L: Any, Gamma: Any, regular: np.ndarray, turn: np.ndarray
+) -> tuple[Any, Any]:
+    """A planet's position and momentum in a frame where `turn` rotates by its mean longitude.
 
-    `regular` is sqrt(2 Gamma) (cos M, sin M), with M the mean anomaly.
+    `regular` is sqrt(2 Gamma) (cos phi, sin phi), where the perihelion lies at the angle -phi.
     """
-    one_plus_roundness = 2 - Gamma / L  # 1 + sqrt(1 - e^2)
-    a, b = regular * (one_plus_roundness / L / 2).sqrt()  # e (cos M, sin M)
+    flattening = regular * (4 * L - 2 * Gamma).rsqrt()  # of length e / (1 + sqrt(1 - e^2))
+    eccentricity = flattening * (2 - Gamma / L)
+    a, b = turn @ eccentricity  # e (cos M, sin M)
     lead = kepler(a, b)  # E - M
-    cos, sin = lead.cos(), lead.sin()
-    e_cos_E = a * cos - b * sin
-    flattening = np.array([b, a]) / one_plus_roundness
-    position = np.array([cos - a, sin + b]) - flattening * lead
-    velocity = np.array([-sin, cos]) - flattening * e_cos_E
+    e_cos_E = a * lead.cos() - b * lead.sin()
+    cos, sin = turn @ np.array([lead.cos(), lead.sin()])
+    position = np.array([cos - eccentricity[0], sin + eccentricity[1]]) - flattening[::-1] * lead
+    velocity = np.array([-sin, cos]) - flattening[::-1] * e_cos_E
     return position * (L * L / mass**2), velocity * (mass**2 / L / (1 - e_cos_E))

@@ -13,7 +13,7 @@ from kamcore import parallel
 from kamcore.arithmetic.balls import SLACK, TINY
 from kamcore.models import structure
 from kamcore.tapes.tape import Tape, trace
-from kamcore.torus import geometry
+from kamcore.torus import geometry, store
 from kamcore.torus.torus import Torus
 
 Strip = Sequence[float]  # the set |Im theta_j| <= strip[j]
@@ -154,6 +154,10 @@ class Candidate:
         tails += bounds[..., is_faint].sum(axis=2)
         terms = factors[:, None, kept] * floats[:, kept]
         return Head(modes[kept], terms, inflated(tails), weight[kept])
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return store.fingerprint(self.torus)
 
     @cached_property
     def real_head(self) -> Head:

@@ -45,7 +45,7 @@ def make_certificate(torus: Torus, recipe: Recipe, known: Enclosures | None = No
     divisors = small_divisors(torus, recipe.aspect)
     stated = {name: _widened(name, *x) for name, x in enclosures.intervals(recipe).items()}
     verdict = _conclusion(enclosures.candidate, recipe, stated, divisors)
-    return _record(torus, recipe, stated, divisors, verdict)
+    return _record(enclosures.candidate, recipe, stated, divisors, verdict)
 
 
 def refusal(torus: Torus, reason: str) -> Json:
@@ -74,14 +74,14 @@ def verify(
             raise Unproved("the certificate itself says that the proof fails")
         recipe, stated = _read(certificate)
         enclosures = _enclosures(torus, recipe, known)
-        if certificate.get("torus") != fingerprint(torus):
+        if certificate.get("torus") != enclosures.candidate.fingerprint:
             raise Unproved("the certificate is for another torus")
         candidate, divisors = enclosures.candidate, small_divisors(torus, recipe.aspect)
         if version == 1:
             verdict = first_format.conclusion(candidate, recipe, stated, divisors, certificate)
         else:
             verdict = _conclusion(candidate, recipe, stated, divisors)
-        _compare(certificate, _record(torus, recipe, stated, divisors, verdict))
+        _compare(certificate, _record(candidate, recipe, stated, divisors, verdict))
         needed = residual_memory(len(torus.modes), recipe.grid, recipe.limbs)
         needed += 8 * len(recipe.grid) * prod(recipe.grid) * (version == 1)  # the whole transform
         if (needed := max(needed, torsion_memory(recipe.torsion_grid))) > memory:
@@ -174,13 +174,13 @@ def _remedy(stated: Intervals, margin: float | None) -> str:
 
 
 def _record(
-    torus: Torus, recipe: Recipe, stated: Intervals, divisors: SmallDivisors, verdict: Json
+    candidate: Candidate, recipe: Recipe, stated: Intervals, divisors: SmallDivisors, verdict: Json
 ) -> Json:
-    condition = divisors.condition
+    torus, condition = candidate.torus, divisors.condition
     record = {
         **{"format": FORMAT, "format_version": FORMAT_VERSION},
         **{key: verdict[key] for key in ("holds", "reason")},
-        "torus": fingerprint(torus),
+        "torus": candidate.fingerprint,
         "model": torus.model.to_json(),
         "frequency": torus.frequency.to_json(),
         "frame": torus.frame.tolist(),

@@ -15,7 +15,7 @@ from kamcore.proof.aliasing import rms_aliasing
 from kamcore.proof.candidate import Candidate, Unproved, inflated
 from kamcore.proof.cover import OVERSHOOT, Composition, Slack, supremum
 from kamcore.proof.diophantine import PRECISION
-from kamcore.proof.frame import DEFECT, Frame, bound_frame
+from kamcore.proof.frame import Frame, bound_frame, defect_for
 from kamcore.proof.invariance import Error, bound_aliasing, bound_residual, field
 from kamcore.proof.recipe import Recipe
 from kamcore.proof.torsion import Torsion, bound_torsion, enclose_torsion, widened
@@ -35,13 +35,12 @@ class Enclosures:
     """The parts of one candidate's proof. Each is remembered, so that the search can look at some
     before it chooses the recipe for the others, and so that a later job need not repeat it."""
 
-    def __init__(
-        self, candidate: Candidate, sharing: Sharing = ALONE, overshoot: float = OVERSHOOT
-    ) -> None:
-        """Covers may exceed a supremum by `overshoot` times it."""
-        self.candidate, self.overshoot, self._sharing = candidate, overshoot, sharing
+    overshoot: float = OVERSHOOT  # covers may exceed a supremum by so many times it
+
+    def __init__(self, candidate: Candidate, sharing: Sharing = ALONE) -> None:
+        self.candidate, self._sharing = candidate, sharing
         self._known: dict[tuple, Arrays] = {}
-        self._store = sharing.about(candidate.torus, [x.tolist() for x in candidate.chart])
+        self._store = sharing.about(candidate.fingerprint, [x.tolist() for x in candidate.chart])
 
     def intervals(self, recipe: Recipe) -> Intervals:
         """Every number that a certificate states of the torus and the Hamiltonian."""
@@ -49,7 +48,7 @@ class Enclosures:
         recipe.check(d)
         L, B, N = self.frame(widths)
         S, T_h = self.hessian(widths, recipe.neighbourhood, recipe.slack)
-        mean, inverse, rms = self._torsion(recipe)
+        mean, inverse, rms = self._torsion(recipe, widths)
         T = np.minimum(rms, inflated(N.T @ T_h @ N))
         error = self._error(recipe, [self.field_size(strip, radius) for strip in recipe.strips])
         factors = self.candidate.chart.factors
@@ -81,7 +80,7 @@ class Enclosures:
         return found
 
     def frame(self, strip: Floats) -> Frame:
-        bound = partial(bound_frame, self.candidate, strip, DEFECT * self.overshoot / OVERSHOOT)
+        bound = partial(bound_frame, self.candidate, strip, defect_for(self.overshoot))
         return Frame(*self._part("the frame", bound, strip, self.overshoot))
 
     def hessian(self, strip: Floats, radii: Floats, slack: Floats) -> np.ndarray:
@@ -120,9 +119,9 @@ class Enclosures:
         bound = partial(ranges.extremes, self.candidate, strips, grid, radius, margin)
         return ranges.Extremes(*self._part("the orbits", bound, strips, grid, radius, margin))
 
-    def _torsion(self, recipe: Recipe) -> Torsion:
+    def _torsion(self, recipe: Recipe, inner: Floats) -> Torsion:
         choices = recipe.torsion_widths, recipe.torsion_grid, recipe.radius, recipe.torsion_accuracy
-        return self.torsion(recipe.widths, *choices)
+        return self.torsion(inner, *choices)
 
     def _error(self, recipe: Recipe, field_sizes: list[np.ndarray]) -> Error:
         with ctx.workprec(PRECISION):

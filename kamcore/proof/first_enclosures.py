@@ -7,22 +7,20 @@ import numpy as np
 from flint import arb, ctx
 
 from kamcore.proof.aliasing import sum_aliasing
-from kamcore.proof.candidate import Candidate, exponentials, inflated, upper
+from kamcore.proof.candidate import Candidate, inflated, upper
 from kamcore.proof.diophantine import PRECISION
-from kamcore.proof.enclosures import Enclosures
-from kamcore.proof.invariance import Error, bound_aliasing, within_the_limbs
+from kamcore.proof.enclosures import Enclosures, Floats
+from kamcore.proof.invariance import Error, bound_aliasing, grid_weights, within_the_limbs
 from kamcore.proof.recipe import Recipe
 from kamcore.proof.spectra import Spectra
 from kamcore.proof.torsion import Torsion
 from kamcore.solver.residual import Residual
-from kamcore.torus.grid import Grid
 
 
 class FirstEnclosures(Enclosures):
-    def _torsion(self, recipe: Recipe) -> Torsion:
+    def _torsion(self, recipe: Recipe, inner: Floats) -> Torsion:
         """Its strips are real in all angles but one, and so give only the mean."""
-        choices = recipe.torsion_widths, recipe.torsion_grid, recipe.radius, recipe.torsion_accuracy
-        torsion = self.torsion((0.0,) * len(recipe.grid), *choices)
+        torsion = super()._torsion(recipe, (0.0,) * len(inner))
         return torsion._replace(rms=np.full_like(torsion.rms, np.inf))
 
     def _error(self, recipe: Recipe, field_sizes: list[np.ndarray]) -> Error:
@@ -40,7 +38,7 @@ def weighted_sums(
     candidate: Candidate, rho: float, grid: tuple[int, ...], limbs: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weighted sum of the error's discrete transform as computed, and that of its rounding."""
-    axes = exponentials([rho] * len(grid), map(np.ravel, Grid(grid).modes))
+    axes = grid_weights([rho] * len(grid), grid)
     with within_the_limbs():
         spectra = Spectra(Residual(candidate.torus, grid, limbs))
         sums = np.abs(series := spectra.series(), out=series)

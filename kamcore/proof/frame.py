@@ -28,6 +28,7 @@ from kamcore.proof.candidate import (
     upper,
     weights,
 )
+from kamcore.proof.cover import OVERSHOOT
 from kamcore.proof.guess import guess_inverse_gram
 
 MOST_TERMS = 20_000
@@ -71,6 +72,11 @@ class Frame(NamedTuple):
     tangent: np.ndarray
     inverse_gram: np.ndarray
     normal: np.ndarray
+
+
+def defect_for(overshoot: float) -> float:
+    """Tighter covers come with a tighter frame."""
+    return DEFECT * overshoot / OVERSHOOT
 
 
 def bound_frame(candidate: Candidate, strip: Strip, defect: float = DEFECT) -> Frame:

@@ -48,7 +48,7 @@ def bound_residual(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weighted Euclidean norm of the error's discrete transform as computed, and that of its
     rounding. Along the last axis, which is not transformed, each mode has the largest weight."""
-    heaviest = [w.max() for w in _weights(strip, grid)]
+    heaviest = [w.max() for w in grid_weights(strip, grid)]
     with within_the_limbs():
         spectra = Spectra(Residual(candidate.torus, grid, limbs))
         shares = sharing.over_slabs(weighted_squares, spectra.residual, strip=list(strip))
@@ -65,7 +65,7 @@ def bound_residual(
 def weighted_squares(residual: Residual, slabs: range, strip: Strip) -> Arrays:
     """The numbers of these slabs; for each of them and each component, the sum of |MAGNIFIED weight
     term|^2 as floats give it; and a row each of the program's peaks and of the values' sizes."""
-    weights = reduce(np.outer, _weights(strip, residual.grid)[:-1], np.array(MAGNIFIED)).ravel()
+    weights = reduce(np.outer, grid_weights(strip, residual.grid)[:-1], np.array(MAGNIFIED)).ravel()
     spectra, numbers, rows = Spectra(residual), [], []
 
     def total(parts: np.ndarray) -> float:
@@ -88,5 +88,5 @@ def within_the_limbs() -> Iterator[None]:
         raise Unproved(f"a value leaves the range of the limbs ({failure})") from failure
 
 
-def _weights(strip: Strip, grid: tuple[int, ...]) -> list[np.ndarray]:
+def grid_weights(strip: Strip, grid: tuple[int, ...]) -> list[np.ndarray]:
     return exponentials(strip, map(np.ravel, Grid(grid).modes))

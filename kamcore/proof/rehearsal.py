@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kamcore import parallel
 from kamcore.proof import cover
 from kamcore.proof.candidate import Strip, Unproved
 from kamcore.proof.torsion import widened
@@ -79,11 +80,14 @@ class Balance:
             raise Unproved(UNCOVERED)
         for growth in GROWTHS:
             growing = list(range(len(self.widths)))
-            while growing:
-                axis, widths = growing.pop(0), list(self.widths)
-                widths[axis] = rounded(min(growth * widths[axis], WIDEST))
-                if (less := self._work(widths, aim)) < work:
-                    self.widths, work, growing = widths, less, [*growing, axis]
+            while trials := [(j, rounded(min(growth * self.widths[j], WIDEST))) for j in growing]:
+                parallel.each(lambda trial: self._rehearsal(*trial), trials)
+                for axis, width in trials:
+                    widths = list(widened(self.widths, axis, width))
+                    if (less := self._work(widths, aim)) < work:
+                        self.widths, work = widths, less
+                    else:
+                        growing.remove(axis)
         return work
 
     def confirm(self, aim: float, perform: Callable[[tuple[float, ...], float], object]) -> None:

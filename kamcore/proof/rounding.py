@@ -24,7 +24,7 @@ class Error(NamedTuple):
 
 def stage_error(count: int) -> arb:
     """The error that one stage of the transform adds to the modulus of an entry."""
-    return (13 * count + 3 * arb(FFT_RANGE)) * _two(-LIMB_BITS * count)
+    return (36 * count + 4 * arb(FFT_RANGE)) * _two(-LIMB_BITS * count)
 
 
 def synthesis_error(torus: Torus, grid: tuple[int, ...], count: int) -> Error:

@@ -11,7 +11,7 @@ from flint import arb, arb_mat
 from kamcore.proof.aliasing import rms_aliasing
 from kamcore.proof.candidate import Candidate, Strip, Unproved, ends, exponentials, inflated, upper
 from kamcore.proof.cover import OVERSHOOT, Composition, supremum
-from kamcore.proof.frame import DEFECT, bound_frame
+from kamcore.proof.frame import bound_frame, defect_for
 from kamcore.proof.points import ACCURACY, Values, grid_memory, on_grid
 from kamcore.tapes.tape import Tape, trace
 from kamcore.torus import geometry
@@ -34,7 +34,7 @@ def bound_torsion(
     candidate: Candidate, strip: Strip, accuracy: float, overshoot: float = OVERSHOOT
 ) -> np.ndarray:
     """Bound the moduli of N^T T_h N on a strip."""
-    N = bound_frame(candidate, strip, DEFECT * overshoot / OVERSHOOT).normal
+    N = bound_frame(candidate, strip, defect_for(overshoot)).normal
     twist = Composition(candidate, twist_tape(candidate), strip, accuracy)
     return inflated(N.T @ supremum(twist, overshoot).reshape(len(N), -1) @ N)
 

@@ -1,6 +1,6 @@
 """Newton's method to a given invariance error, on a grid that grows when it must.
 
-Only the residual needs many digits. The correction is solved for in float64, which gains some ten
+Only the residual needs many digits. The correction is solved for in float64, which gains some eight
 digits a step however small the error already is.
 """
 

@@ -38,11 +38,9 @@ class Sharing:
     seconds: float = np.inf  # of one core, for a share
     context: str = ""  # what the results depend on beyond their own inputs, such as the code
 
-    def about(self, torus: Torus, *inputs: Any) -> "Sharing":
-        """For results that depend on these too."""
-        if not self.folder:
-            return self
-        return replace(self, context=self._key(store.fingerprint(torus), *inputs))
+    def about(self, fingerprint: str, *inputs: Any) -> "Sharing":
+        """For results that depend on the torus of this fingerprint too, and on these inputs."""
+        return replace(self, context=self._key(fingerprint, *inputs))
 
     def kept(self, compute: Callable[[], Arrays], *inputs: Any) -> Arrays:
         """The arrays that an earlier job computed from these inputs, or else new ones."""
@@ -98,7 +96,8 @@ class Sharing:
         order.place(self.folder)
 
     def _pass_key(self, function: Pass, residual: Residual, settings: dict[str, Any]) -> str:
-        return self.about(residual.torus)._key(function.__name__, residual.description, settings)
+        torus = store.fingerprint(residual.torus)
+        return self._key(torus, function.__name__, residual.description, settings)
 
     def _key(self, *inputs: Any) -> str:
         text = json.dumps([self.context, *inputs], sort_keys=True)

@@ -19,28 +19,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kamcore import parallel
+from kamcore.arithmetic.compiling import compiled
 from kamcore.arithmetic.fft import transform
-from kamcore.arithmetic.limbs import (
-    CONSTANT_BITS,
-    LIMB_BITS,
-    accumulate,
-    add_float,
-    begin,
-    carry,
-    constants,
-    exponent_of,
-    finish,
-    multiply,
-    zero,
-)
-from kamcore.arithmetic.simd import LANES, empty, kernel, load, store
+from kamcore.arithmetic.limbs import CONSTANT_BITS, LIMB_BITS, constants, exponent_of
+from kamcore.arithmetic.routines import Whole, routine, run
+from kamcore.arithmetic.simd import LANES, Vector, empty
+from kamcore.arithmetic.sums import Number, Sum
 from kamcore.torus.torus import Torus
 
 FIELD_BITS, RATE_BITS = 3, 2  # in limbs, sum_m |c_jm| < 2^3 and |m . omega| < 2^2
 MAX_TERMS = 64  # of a stored coefficient; they are added before they are carried
 PIECE = 2048  # packs per field and task of a thread
 # The last axis is transformed in several passes if one would keep more bytes than both of these:
-KEPT_PER_MODE = 16  # for each component of the torus
+KEPT_PER_MODE = 24  # for each component of the torus
 KEPT_AT_LEAST = 1 << 27
 GRADED_FROM = 1 << 19  # modes, for which it pays to compile the kernels for fewer limbs
 HEADROOM = 5  # bits: with moduli that add up to 2^-5, a line's fields are carried as they come
@@ -89,15 +80,12 @@ class Synthesis:
 
     def bundles(self, slabs: range) -> Iterator[tuple[int, np.ndarray]]:
         """The first slab of each bundle, and its source for `fields`, which the next overwrites."""
-        width, starts = 2 * self.torus.dimension, slabs[::LANES]
-        shapes = [
-            ((len(lines.table) * LANES, width, 2), self.count - lines.grade)
-            for lines in self._lines
-        ]
-        each = sum(prod(shape) * count for shape, count in shapes) * LANES * 8
-        passes = len(starts) * each // _kept_bytes(len(self.torus.modes), width // 2) + 1
+        d, starts, length = self.torus.dimension, slabs[::LANES], self.shape[-1]
+        width, sizes = 2 * d, [(len(x.table), self.count - x.grade) for x in self._lines]
+        each = sum(map(prod, sizes)) * 2 * LANES * width * LANES * 8
+        passes = len(starts) * each // _kept_bytes(len(self.torus.modes), d) + 1
         share = -(-len(starts) // passes)
-        kept = [parallel.claimed(empty((share, *shape), count)) for shape, count in shapes]
+        buffers = [parallel.claimed(empty((n * 2 * LANES * share * width,), k)) for n, k in sizes]
         lines = empty((self._lines[-1].numbers.stop, width, 2), self.count)
         lines["limbs"] = 0
         stages = [
@@ -105,13 +93,21 @@ class Synthesis:
             for axis in range(len(self.shape) - 2, 0, -1)
         ]
         for group in parallel.pieces(len(starts), share):
+            # Spare lanes repeat the last slab.
+            indices = np.minimum(np.add.outer(starts[group], range(LANES)), length // 2)
+            wanted, places = np.unique([indices, -indices % length], return_inverse=True)
+            kept = [
+                buffer[: n * len(wanted) * width].reshape(n, -1, d, 2)
+                for buffer, (n, _) in zip(buffers, sizes, strict=True)
+            ]
             for some, target in zip(self._lines, kept, strict=True):
-                task = partial(self._last_axis, some, target, starts[group])
-                parallel.each(task, _tasks(len(some.table), self.shape[-1]))
-            for bundle, slab in enumerate(starts[group]):
+                task = partial(self._last_axis, some, target, wanted)
+                parallel.each(task, _tasks(len(some.table), length))
+            pairs = places.reshape(2, -1, LANES).swapaxes(0, 1).copy()
+            for slab, mirrored in zip(starts[group], pairs, strict=True):
                 for some, packs in zip(self._lines, kept, strict=True):
-                    task = partial(_scale_down, packs[bundle], some.grade, lines[some.numbers])
-                    parallel.each(task, _tasks(packs.shape[1], 1))
+                    task = partial(_separated, packs, mirrored, lines[some.numbers])
+                    parallel.each(task, _tasks(len(packs), LANES))
                 source = lines
                 for rows, target in zip(self._rows[:0:-1], stages, strict=True):
                     tasks = _tasks(len(rows), target[0].size // (2 * width))
@@ -145,20 +141,17 @@ class Synthesis:
 
         sizes = np.max(parallel.each(sums, range(self.torus.dimension)), axis=0)
         grades = (-HEADROOM - np.frexp(sizes + 1e-300)[1]) // LIMB_BITS
-        return places, grades.clip(0, self.count - 2)
+        return places, grades.clip(0, self.count - 1)
 
-    def _last_axis(self, lines: Lines, kept: np.ndarray, starts: range, piece: slice) -> None:
-        """Fill kept (bundles, lines, fields, 2) for the bundles that start there, on some packs."""
+    def _last_axis(self, lines: Lines, kept: np.ndarray, wanted: np.ndarray, piece: slice) -> None:
+        """Fill some packs of kept (packs, wanted indices, d, 2)."""
         torus, table, count = self.torus, lines.table[piece], self.count - lines.grade
-        packs, length, _ = table.shape
-        held = table.max(axis=2) >= 0
-        source = empty((int(held.sum()), torus.dimension, 2), count)
         scales = np.ldexp(self._field_scales, LIMB_BITS * lines.grade), self._mode_scales
-        _gather(source, table[held], torus.coefficients, torus.modes, lines.omega, *scales)
-        target = empty((packs, length, torus.dimension, 2), count)
-        transform(source, _numbered(held), target)
-        scratch, kept = empty((LANES, 2, 2), count), kept[: len(starts)]["limbs"]
-        _separate(target, starts[0], scratch, scratch["limbs"], kept, piece.start * LANES)
+        rows, floats = _gather(table, torus.coefficients, torus.modes, *scales)
+        source = empty((floats.shape[2], torus.dimension, 2), count)
+        address = _with_rates(count, len(torus.coefficients), torus.dimension)
+        run(address, source, floats, lines.omega, len(source))
+        transform(source, rows, kept[piece], kept=wanted)
 
 
 def synthesis_memory(modes: int, grid: tuple[int, ...], count: int) -> int:
@@ -178,9 +171,9 @@ def _kept_bytes(modes: int, d: int) -> int:
     return max(KEPT_AT_LEAST, KEPT_PER_MODE * d * modes)
 
 
-def _scale_down(source: np.ndarray, grade: int, target: np.ndarray, piece: slice) -> None:
-    scale = 2.0 ** (-LIMB_BITS * grade)
-    np.multiply(source[piece]["limbs"], scale, out=target[piece]["limbs"][..., grade:, :])
+def _separated(source: np.ndarray, mirrored: np.ndarray, target: np.ndarray, piece: slice) -> None:
+    lines = slice(piece.start * LANES, piece.stop * LANES)
+    _separate(source[piece]["limbs"], mirrored, target[lines]["limbs"])
 
 
 def _tasks(items: int, packs: int) -> list[slice]:
@@ -225,67 +218,75 @@ def _numbered(held: np.ndarray) -> np.ndarray:
     return np.where(held, held.cumsum().reshape(held.shape) - 1, -1)
 
 
-@kernel
+@compiled
 def _gather(
-    target: np.ndarray,
-    numbers: np.ndarray,
+    table: np.ndarray,
     coefficients: np.ndarray,
     modes: np.ndarray,
-    omega: np.ndarray,
     field_scales: np.ndarray,
     mode_scales: np.ndarray,
-) -> None:
-    """target[n, j] = (c_jm, (m . omega) c_jm), scaled, for the modes numbers[n] in the lanes."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows (packs, index) of the entries that hold a mode in some lane, or -1; and the scaled
+    terms of their coefficients and then their indices, (terms + 1, d, rows, LANES)."""
     terms, dimension, _ = coefficients.shape
-    floats = np.empty((terms + 1, dimension, len(numbers), LANES))
-    flat, places = floats.reshape(terms + 1, dimension, -1), numbers.ravel()
-    for j in range(dimension):  # a row at a time, so that the processor can prefetch it
-        for i, m in enumerate(places):
-            flat[terms, j, i] = modes[m, j] * mode_scales[j] if m >= 0 else 0.0
-        for term in range(terms):
-            for i, m in enumerate(places):
-                flat[term, j, i] = coefficients[term, j, m] * field_scales[j] if m >= 0 else 0.0
-    nothing = zero(load(target, 0))
-    for n in range(len(numbers)):
-        rate = begin(nothing)
-        for j in range(dimension):
-            rate = accumulate(rate, load(omega, j), load(floats, (terms, j, n)))
-        rate = finish(rate)
-        for j in range(dimension):
-            value = nothing
-            for term in range(terms):
-                value = add_float(value, load(floats, (term, j, n)))
-            store(target, (n, j, 0), carry(value))
-            store(target, (n, j, 1), multiply(carry(value), rate))
-
-
-@kernel
-def _separate(
-    source: np.ndarray,
-    slab: int,
-    scratch: np.ndarray,
-    limbs: np.ndarray,  # the scratch space, as floats
-    kept: np.ndarray,
-    first_line: int,
-) -> None:
-    """From w = x + i y, the transform of two real lines, to 2 x = w + w* and 2 i y = w - w*, where
-    w*_k is the conjugate of w_-k. The lanes change from lines to slabs."""
-    packs, length, dimension, _ = source.shape
-    for pack, bundle, j in np.ndindex(packs, len(kept), dimension):
+    rows, numbers, size = np.full(table.shape[:2], -1), np.empty(table.size, np.int32), 0
+    for pack, index in np.ndindex(rows.shape):
         for lane in range(LANES):
-            k = min(slab + bundle * LANES + lane, length // 2)  # spare lanes repeat the last slab
-            mirror = length - k if k else 0
-            ar, ai = load(source, (pack, k, j, 0)), load(source, (pack, k, j, 1))
-            br, bi = load(source, (pack, mirror, j, 0)), load(source, (pack, mirror, j, 1))
-            store(scratch, (lane, 0, 0), carry(ar + br))
-            store(scratch, (lane, 0, 1), carry(ai - bi))
-            store(scratch, (lane, 1, 0), carry(ai + bi))
-            store(scratch, (lane, 1, 1), carry(br - ar))
-        first = first_line + pack * LANES
-        for line in range(LANES):
-            for field in range(2):
-                for part in range(2):
-                    for level in range(limbs.shape[3]):
-                        for lane in range(LANES):
-                            value = limbs[lane, field, part, level, line]
-                            kept[bundle, first + line, 2 * j + field, part, level, lane] = value
+            numbers[size * LANES + lane] = table[pack, index, lane]
+            if table[pack, index, lane] >= 0:
+                rows[pack, index] = size
+        size += int(rows[pack, index] >= 0)
+    floats = np.zeros((terms + 1, dimension, size * LANES))
+    (places,) = np.nonzero(numbers[: size * LANES] >= 0)
+    for j in range(dimension):  # a row at a time, so that the processor can prefetch it
+        for i in places:
+            floats[terms, j, i] = modes[numbers[i], j] * mode_scales[j]
+        for term in range(terms):
+            for i in places:
+                floats[term, j, i] = coefficients[term, j, numbers[i]] * field_scales[j]
+    return rows, floats.reshape(terms + 1, dimension, size, LANES)
+
+
+@routine
+def _with_rates(arguments: list[Whole], count: int, terms: int, d: int) -> None:
+    """target[n, j] = (c_jm, (m . omega) c_jm), from the floats of `_gather`."""
+    (target, floats, omega, size), levels, words = arguments, range(count), count * LANES
+    with size.times() as n:
+
+        def gathered(term: int, j: int) -> Vector:
+            return floats.after(size * ((term * d + j) * LANES)).after(n * LANES).vector(0)
+
+        nothing = total = Sum.empty(levels, n)
+        for j in range(d):
+            frequency = Number.broadcast(omega.after(j * count), levels)
+            total = total.plus_product(frequency, Number({0: gathered(terms, j)}))
+        rate = total.carried()
+        for j in range(d):
+            parts = (Number.nearest(gathered(term, j), count) for term in range(terms))
+            value, place = sum(parts, nothing).carried(), target.after(n * (2 * d * words))
+            value.store(place.after(2 * j * words))
+            nothing.plus_product(value, rate).carried().store(place.after((2 * j + 1) * words))
+
+
+@compiled
+def _separate(source: np.ndarray, mirrored: np.ndarray, target: np.ndarray) -> None:
+    """From w = x + i y, the transform of two real lines, to 2 x = w + w* and 2 i y = w - w*, where
+    w*_k is the conjugate of w_-k. The lanes change from lines to slabs, whose k and -k have the
+    places `mirrored`. The source has fewer limbs by its grade, and is scaled back."""
+    packs, _, dimension, _, count, _ = source.shape
+    grade = target.shape[3] - count
+    scale = 2.0 ** (-LIMB_BITS * grade)
+    for pack, lane, j in np.ndindex(packs, LANES, dimension):
+        k, mirror = mirrored[0, lane], mirrored[1, lane]
+        for level in range(count):
+            for line in range(LANES):
+                ar, ai = source[pack, k, j, 0, level, line], source[pack, k, j, 1, level, line]
+                br, bi = (
+                    source[pack, mirror, j, 0, level, line],
+                    source[pack, mirror, j, 1, level, line],
+                )
+                row, lower = pack * LANES + line, grade + level
+                target[row, 2 * j, 0, lower, lane] = scale * (ar + br)
+                target[row, 2 * j, 1, lower, lane] = scale * (ai - bi)
+                target[row, 2 * j + 1, 0, lower, lane] = scale * (ai + bi)
+                target[row, 2 * j + 1, 1, lower, lane] = scale * (br - ar)

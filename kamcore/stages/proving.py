@@ -181,7 +181,8 @@ def _attempt(
     def search() -> Arrays:
         return (np.array(Search(enclosures, guide, memory).recipe(least).model_dump_json()),)
 
-    (text,) = sharing.about(torus).kept(search, "recipe", guide.strips[0].bounds.rho, memory, least)
+    choices = guide.strips[0].bounds.rho, memory, least
+    (text,) = sharing.about(enclosures.candidate.fingerprint).kept(search, "recipe", *choices)
     recipe = Recipe.model_validate_json(text.item())
     certificate = Certificate.from_json(make_certificate(torus, recipe, enclosures))
     if certificate.holds:

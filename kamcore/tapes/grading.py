@@ -7,22 +7,22 @@ ones if it is small itself.
 
 from collections import Counter
 from fractions import Fraction
+from math import prod
 
-from kamcore.arithmetic.limbs import LIMB_BITS, MAX_LIMBS, exponent_of
+from kamcore.arithmetic.limbs import LIMB_BITS, exponent_of
 from kamcore.tapes.program import GUESS_LIMBS, MOST_TERMS, Code, Step, Term
 
-TYPICAL = 16  # a bound on the factors of a product, at points like the samples
+SURPRISE = 2  # by which a step may exceed its samples
 MOST_LOAD = 400  # that a sum may put on an accumulator, whose range is 512
 CAUTION = 9  # bits by which a small step may exceed its expected size
 _FLOATS = range(Code.FLOAT_INPUT, Code.MEASURED)
 
 
 def graded(
-    steps: list[Step], outputs: list[int], count: int
+    steps: list[Step], outputs: list[int], sizes: dict[int, float], count: int
 ) -> tuple[tuple[Step, ...], tuple[int, ...]]:
     """The steps and the outputs of a program with the same results, to a few ulps."""
-    steps, outputs = _needed(steps, outputs)
-    steps, outputs = _needed(_fused(steps, outputs), outputs)
+    steps, outputs = _needed(_fused(steps, outputs, sizes, count), outputs)
     for i, spare in enumerate(_spare_bits(steps, outputs, count)):
         limbs = max(1, count - spare // LIMB_BITS)
         steps[i] = steps[i]._replace(window=_window(steps[i], steps, limbs, count))
@@ -39,8 +39,12 @@ def _needed(steps: list[Step], outputs: list[int]) -> tuple[list[Step], list[int
     return renumbered, list(map(number, outputs))
 
 
-def _fused(steps: list[Step], outputs: list[int]) -> list[Step]:
-    uses = Counter([*outputs, *(x for step in steps for x in step.operands)])
+def _fused(
+    steps: list[Step], outputs: list[int], sizes: dict[int, float], count: int
+) -> list[Step]:
+    uses = Counter(outputs)
+    for i in reversed(range(len(steps))):
+        uses.update(steps[i].operands if uses[i] else ())
     fused: list[Step] = []
     for step in steps:
         terms = step.terms
@@ -49,13 +53,21 @@ def _fused(steps: list[Step], outputs: list[int]) -> list[Step]:
             if len(term.factors) == 1 and uses[term.factors[0]] == 1 and inner:
                 trial = [other for other in terms if other != term]
                 trial += [Term(term.multiple * n, factors) for n, factors in inner]
-                load = sum(abs(n) * (0.5, TYPICAL + MAX_LIMBS)[len(x) - 1] for n, x in trial)
-                is_tame = all(abs(term.multiple * n) <= TYPICAL for n, _ in inner)
-                if len(trial) <= MOST_TERMS and load <= MOST_LOAD and is_tame:
+                if len(trial) <= MOST_TERMS and _load(trial, sizes, count) <= MOST_LOAD:
                     terms = trial
         order = sorted(terms, key=lambda term: (len(term.factors), term.multiple))
         fused.append(Step.sum_of(order) if terms else step)
     return fused
+
+
+def _load(terms: list[Term], sizes: dict[int, float], count: int) -> float:
+    """What a sum is expected to put on its fullest accumulator (docs/rounding.md, section 1)."""
+    first = later = 0.0
+    for n, factors in terms:
+        bounds = [SURPRISE * sizes.get(x, 1) for x in factors]
+        first += abs(n) * prod(bounds)
+        later += abs(n) * (sum(bounds) / 2 + count / 4) + count / 2 if factors[1:] else abs(n) / 2
+    return max(first, later)
 
 
 def _spare_bits(steps: list[Step], outputs: list[int], count: int) -> list[int]:

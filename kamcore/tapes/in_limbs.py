@@ -10,32 +10,42 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kamcore.arithmetic.compiling import helper
+from kamcore.arithmetic.compiling import compiled, helper, inline
 from kamcore.arithmetic.elementary import kepler_roots
-from kamcore.arithmetic.fft import roots
 from kamcore.arithmetic.limbs import (
     LIMB_BITS,
     RANGE,
     LimbOverflow,
-    add_float,
     constants,
     nearest_float,
-    raise_peak,
-    zero,
+    roots,
+    store_nearest,
 )
-from kamcore.arithmetic.simd import LANES, empty, kernel, limb_count, load, look_up, store
-from kamcore.arithmetic.sums import Shape, call, loops
-from kamcore.tapes.program import GUESS_LIMBS, MOST_TERMS, TABLE_SIZE, Code, Program
+from kamcore.arithmetic.routines import Whole, call, routine
+from kamcore.arithmetic.simd import (
+    LANES,
+    empty,
+    limb_count,
+    load,
+    raise_peak,
+    repeated,
+    store,
+    vectors,
+)
+from kamcore.arithmetic.sums import Number, Sum
+from kamcore.tapes.program import GUESS_LIMBS, MOST_TERMS, TABLE_SIZE, Code, Program, Step
 
 BLOCK = 64 // LANES  # packs per pass over the program
 _GUESS_ULP = 2.0 ** (-LIMB_BITS * GUESS_LIMBS)
+_PLACES = 2  # the column of the code from which on it holds registers
 
 
 class _Assembly(NamedTuple):
-    code: np.ndarray  # rows: the code, the loop of a sum, the registers of the result and operands
+    code: np.ndarray  # rows: the code, a sum's routine, the registers of the result and operands
+    windows: np.ndarray  # (steps, 3, 2): the levels that the first three of those registers hold
     parameters: np.ndarray  # rows: the parameter, or the multiples of a sum's terms
     constants: np.ndarray  # which fill the first registers
-    outputs: np.ndarray  # their registers
+    outputs: np.ndarray  # rows: a register and its levels
 
 
 def run(program: Program, inputs: np.ndarray, floats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -47,10 +57,10 @@ def run(program: Program, inputs: np.ndarray, floats: np.ndarray) -> tuple[np.nd
         raise ValueError(f"the program takes numbers of {program.count} limbs")
     assembly, ranges = _assemble(program), _ranges(program)
     result = empty((len(inputs), len(program.outputs)), program.count)
-    registers = empty((assembly.code[:, 2:].max() + 1, BLOCK), program.count)
+    registers = vectors(empty((assembly.code[:, _PLACES:].max() + 1, BLOCK), program.count))
     lanes = np.zeros((len(program.steps), LANES))
-    table = roots(TABLE_SIZE, program.count)
-    _interpret(registers, *assembly, table, inputs, floats, result, lanes)
+    table = roots(TABLE_SIZE, program.count)["limbs"]
+    _interpret(registers, *assembly, table, inputs["limbs"], floats, result["limbs"], lanes)
     return result, ranges.peaks(lanes.T.copy().max(axis=0))  # far faster than along short rows
 
 
@@ -80,8 +90,9 @@ class _Ranges:
         step, multiple, a, b = self._terms
         sizes = np.append(peaks, 1)
         first = sizes[a] * sizes[b]
-        later = np.where(b < 0, 1 / 2, (sizes[a] + sizes[b]) / 2 + self._count)
-        levels = [np.bincount(step, multiple * level) for level in (first, later)]
+        later = np.where(b < 0, 1 / 2, (sizes[a] + sizes[b]) / 2 + self._count / 4)
+        rests = np.where(b < 0, 0, self._count / 2)
+        levels = [np.bincount(step, x) for x in (multiple * first, multiple * later + rests)]
         if not (np.all(peaks <= self._limits) and np.all(np.array(levels) <= 1.9 * RANGE)):
             raise LimbOverflow(
                 "a value in the Hamiltonian's derivatives is not finite or is outside the limbs' "
@@ -95,25 +106,66 @@ _ranges = lru_cache(maxsize=8)(_Ranges)
 
 @lru_cache(maxsize=8)
 def _assemble(program: Program) -> _Assembly:
-    steps = program.steps
-    code = np.zeros((len(steps), 3 + 2 * MOST_TERMS), dtype=int)
+    steps, origins = program.steps, _origins(program.steps)
+    code = np.zeros((len(steps), _PLACES + 1 + 2 * MOST_TERMS), dtype=int)
     parameters, registers = np.zeros((len(steps), MOST_TERMS)), _registers(program)
-    shapes, values = {}, []
+    held = np.array([(steps[i].window.start, steps[i].window.stop) for i in origins])
+    windows, values = np.zeros((len(steps), 3, 2), int), []
     for i, step in enumerate(steps):
         places = [registers[x] for x in (i, *step.operands)]
-        code[i, : 2 + len(places)] = step.code, 0, *places
+        code[i, : _PLACES + len(places)] = step.code, 0, *places
+        windows[i] = held[[i, *step.operands, i, i][:3]]
         if step.code == Code.SUM:
             parameters[i, : len(step.terms)] = [multiple for multiple, _ in step.terms]
-            terms = ((n, [steps[x].window for x in factors]) for n, factors in step.terms)
-            shapes[i] = Shape.of(program.count, step.window, terms)
+            code[i, 1] = _sum(program.count, step.window, _shape(step, steps))
         elif step.code == Code.CONSTANT:
             scale = 2 ** (LIMB_BITS * step.window.stop)
             values.append(Fraction(round(step.parameter * scale), scale))
         elif step.code < Code.MEASURED:
             parameters[i, 0] = step.parameter
-    code[list(shapes), 1] = loops(list(shapes.values()), BLOCK)
-    outputs = np.array([registers[i] for i in program.outputs])
-    return _Assembly(code, parameters, constants(values, program.count), outputs)
+    outputs = np.array([(registers[i], *held[i]) for i in program.outputs])
+    return _Assembly(code, windows, parameters, constants(values, program.count)["limbs"], outputs)
+
+
+def _shape(step: Step, steps: tuple[Step, ...]) -> tuple[tuple[int, tuple[range, ...]], ...]:
+    """For each term of a sum, its sign or else 0, and the levels of its factors that may show."""
+
+    def shown(x: int) -> range:
+        return range(steps[x].window.start, min(steps[x].window.stop, step.window.stop))
+
+    return tuple((n * (abs(n) == len(x) - 1), tuple(map(shown, x))) for n, x in step.terms)
+
+
+@routine
+def _sum(arguments: list[Whole], count: int, window: range, shape: tuple) -> None:
+    """On a block of the registers that a row names. The result's first limb raises the peak."""
+    (row, multiples, peak, registers), words = arguments, count * LANES
+    places = range(_PLACES, _PLACES + 1 + sum(len(factors) for _, factors in shape))
+    starts = [registers.after(row.whole(k) * (BLOCK * words)) for k in places]
+    with row.integer(BLOCK).times() as i:
+        target, *packs = (start.after(i * words) for start in starts)
+        operands, total = iter(packs), Sum.empty(window, row)
+        for k, (sign, windows) in enumerate(shape):
+            x, *y = (Number.at(next(operands), levels) for levels in windows)
+            if not y:
+                total = total.plus_multiple(multiples.number(k), x)
+                continue
+            if not sign:
+                n = multiples.number(k)
+                x = Number({level: limb * n for level, limb in x.items()})
+            total = total.plus_product(-x if sign < 0 else x, *y)
+        result = total.carried()
+        largest = abs(result[window.start]).at_least(peak.vector(0))
+        result.store(target)  # in between, or LLVM would store the peak through a slow mask
+        peak.store(0, largest)
+
+
+def _origins(steps: tuple[Step, ...]) -> list[int]:
+    """The step that each is a copy of, or itself."""
+    origins: list[int] = []
+    for i, step in enumerate(steps):
+        origins.append(origins[step.operands[0]] if step.code >= Code.MEASURED else i)
+    return origins
 
 
 def _registers(program: Program) -> dict[int, int]:
@@ -121,9 +173,7 @@ def _registers(program: Program) -> dict[int, int]:
     steps = program.steps
     fixed = [i for i, step in enumerate(steps) if step.code == Code.CONSTANT]
     register = {step: place for place, step in enumerate(fixed)}
-    origin: list[int] = []
-    for i, step in enumerate(steps):
-        origin.append(origin[step.operands[0]] if step.code >= Code.MEASURED else i)
+    origin = _origins(steps)
     last_use = {origin[a]: i for i, step in enumerate(steps) for a in step.operands}
     kept = {origin[i] for i in (*fixed, *program.outputs)}
     free: list[int] = []
@@ -138,10 +188,11 @@ def _registers(program: Program) -> dict[int, int]:
     return register
 
 
-@kernel
+@compiled
 def _interpret(
-    registers: np.ndarray,
+    registers: np.ndarray,  # a row for each limb of each pack of each register
     code: np.ndarray,
+    windows: np.ndarray,
     parameters: np.ndarray,
     constants: np.ndarray,
     outputs: np.ndarray,
@@ -151,55 +202,65 @@ def _interpret(
     result: np.ndarray,
     peaks: np.ndarray,
 ) -> None:
-    scratch = np.zeros((3, BLOCK, LANES))
-    flat, entries = scratch.reshape(3, BLOCK * LANES), np.zeros(BLOCK * LANES, np.intp)
-    for start in range(0, len(inputs), BLOCK):
-        size = min(BLOCK, len(inputs) - start)
+    count, last, scratch = inputs.shape[2], len(inputs) - 1, np.zeros((3, BLOCK, LANES))
+    flat = scratch.reshape(3, BLOCK * LANES)
+    for start in range(0, len(inputs), BLOCK):  # the last block is filled up with the last pack
         for line in range(len(code)):
-            op, x, a, b = code[line, 0], code[line, 2], code[line, 3], code[line, 4]
+            op = code[line, 0]
             if op == Code.SUM:
-                call(code, parameters, peaks, line, registers, size)
+                row, multiples = _address(code, line), _address(parameters, line)
+                call(code[line, 1], row, multiples, _address(peaks, line), _address(registers, 0))
+                continue
+            if op > Code.MEASURED or op == Code.CONSTANT and start > 0:
                 continue
             parameter, peak = parameters[line, 0], load(peaks, line)
-            if op > Code.MEASURED:
+            x, stop = code[line, _PLACES] * BLOCK * count, windows[line, 0, 1]
+            if op == Code.CONSTANT or op == Code.INPUT:
+                for i in range(BLOCK):
+                    for level in range(stop):
+                        if op == Code.INPUT:
+                            value = load(inputs, (min(start + i, last), int(parameter), level))
+                        else:
+                            value = repeated(constants[code[line, _PLACES], level, 0])
+                        store(registers, x + i * count + level, value)
+                    peak = raise_peak(peak, load(registers, x + i * count))
+                store(peaks, line, peak)
                 continue
-            elif op == Code.MEASURED:
-                for i in range(size):
-                    peak = raise_peak(peak, nearest_float(load(registers, (x, i))))
-            elif op == Code.CONSTANT:
-                for i in range(size if start == 0 else 0):
-                    store(registers, (x, i), load(constants, x))
-                    peak = raise_peak(peak, load(constants, x))
-            elif op == Code.INPUT:
-                for i in range(size):
-                    value = load(inputs, (start + i, int(parameter)))
-                    store(registers, (x, i), value)
-                    peak = raise_peak(peak, value)
+            for k in range(1, 3 if op == Code.GUESS_KEPLER else 1 if op == Code.FLOAT_INPUT else 2):
+                low, high = windows[line, k, 0], windows[line, k, 1]
+                for i in range(BLOCK):
+                    first = (code[line, _PLACES + k] * BLOCK + i) * count
+                    store(scratch, (k, i), nearest_float(registers, first + low, first + high))
+            if op == Code.MEASURED:
+                for i in range(BLOCK):
+                    peak = raise_peak(peak, load(scratch, (1, i)))
             elif op == Code.COSINE or op == Code.SINE:
-                for i in range(size):
-                    store(scratch, (0, i), nearest_float(load(registers, (a, i))))
-                for i in range(size * LANES):
-                    entries[i] = int(flat[0, i] * parameter * TABLE_SIZE) % TABLE_SIZE
-                for i in range(size):
-                    value = look_up(table, int(op == Code.SINE), entries[i * LANES :])
-                    store(registers, (x, i), value)
-                    peak = raise_peak(peak, value)
+                for i in range(BLOCK):
+                    for lane in range(LANES):
+                        entry = int(scratch[1, i, lane] * parameter * TABLE_SIZE) % TABLE_SIZE
+                        for level in range(count):
+                            number = table[entry, int(op == Code.SINE), level, 0]
+                            registers[x + i * count + level, lane] = number
+                for i in range(BLOCK):
+                    peak = raise_peak(peak, load(registers, x + i * count))
             else:
-                for i in range(size):
-                    if op == Code.FLOAT_INPUT:
-                        store(scratch, (0, i), load(floats, (start + i, int(parameter))))
-                    else:
-                        store(scratch, (1, i), nearest_float(load(registers, (a, i))))
-                        store(scratch, (2, i), nearest_float(load(registers, (b, i))))
-                _guess(op, parameter, flat, size * LANES)
-                for i in range(size):
-                    guess = load(scratch, (0, i))
-                    store(registers, (x, i), add_float(zero(load(registers, x)), guess))
-                    peak = raise_peak(peak, guess)
+                for i in range(BLOCK if op == Code.FLOAT_INPUT else 0):
+                    store(scratch, (0, i), load(floats, (min(start + i, last), int(parameter))))
+                _guess(op, parameter, flat, BLOCK * LANES)
+                for i in range(BLOCK):
+                    store_nearest(registers, x + i * count, stop, load(scratch, (0, i)))
+                    peak = raise_peak(peak, load(scratch, (0, i)))
             store(peaks, line, peak)
-        for i in range(size):
-            for j in range(len(outputs)):
-                store(result, (start + i, j), load(registers, (outputs[j], i)))
+        for i, j in np.ndindex(min(BLOCK, len(inputs) - start), len(outputs)):
+            for level in range(count):
+                limb = load(registers, (outputs[j, 0] * BLOCK + i) * count + level)
+                is_held = outputs[j, 1] <= level < outputs[j, 2]
+                store(result, (start + i, j, level), limb if is_held else repeated(0.0))
+
+
+@inline
+def _address(array: np.ndarray, row: int) -> np.int64:
+    return np.int64(array.ctypes.data) + row * array.strides[0]
 
 
 @helper

@@ -20,6 +20,10 @@ from kamcore.tapes.tape import Op, Tape, kepler, trace
 
 LARGEST_ANGLE_BITS = 32  # up to here, the first limb of an angle tells its entry of the table
 GUESS_BITS = 52  # that a float64 guess is expected to get right
+# The sizes of steps, as powers of two. Scaling up is free and scaling down takes a product, so they
+# are kept a little under 1, where products shrink.
+SMALLEST, USUAL, LARGEST = -5, -3, 5
+CANCELLED = -30  # a sample so small may be mere rounding noise
 _KEPLER = trace(lambda z: kepler(*z), 2)
 
 
@@ -42,7 +46,7 @@ def lower(tape: Tape, samples: np.ndarray, exponents: Sequence[int], count: int)
                 step = builder.step(Code.FLOAT_INPUT, (), a - len(exponents))
                 values.append(_Value(step, 0, samples[a]))
     results = [builder.rescaled(values[i], values[i].exponent) for i in tape.outputs]
-    steps, outputs = graded(list(builder.steps), [x.step for x in results], count)
+    steps, outputs = graded(list(builder.steps), [x.step for x in results], builder.sizes, count)
     return Program(count, steps, outputs, tuple(x.exponent for x in results))
 
 
@@ -60,6 +64,11 @@ class _Value(NamedTuple):
         largest = abs(self.sample).max()
         return exponent_of(largest) if largest else self.exponent - LIMB_BITS
 
+    @property
+    def size(self) -> int:
+        """That of its step is below 2^size."""
+        return self.magnitude - self.exponent
+
     def negated(self) -> "_Value":
         return self._replace(sample=-self.sample, sign=-self.sign)
 
@@ -68,6 +77,7 @@ class _Builder:
     def __init__(self, count: int) -> None:
         self.bits = LIMB_BITS * count - 3  # a series may leave out a few ulps
         self.steps: dict[Step, int] = {}
+        self.sizes: dict[int, float] = {}  # of the steps that may exceed 1
         self.circle: dict[tuple[int, int, int], tuple[int, int]] = {}  # an angle's cosine and sine
 
     def step(self, code: Code, operands: tuple[int, ...], parameter: Any = 0) -> int:
@@ -75,7 +85,9 @@ class _Builder:
         return self.steps.setdefault(Step(code, operands, parameter), len(self.steps))
 
     def constant(self, value: Fraction | int) -> int:
-        return self.step(Code.CONSTANT, (), value)
+        step = self.step(Code.CONSTANT, (), value)
+        self.sizes[step] = abs(float(value))
+        return step
 
     def add(self, a: int, b: int, multiple: int = 1) -> int:
         return self.step(Code.SUM, (a, b), ((1, 1), (multiple, 1)))
@@ -92,8 +104,15 @@ class _Builder:
 
     # Scales
 
+    def sized(self, x: _Value) -> int:
+        """Its step, whose size is noted for the grading."""
+        self.sizes[x.step] = np.ldexp(abs(x.sample).max(), -x.exponent)
+        return x.step
+
     def scaled_constant(self, value: Fraction) -> _Value:
         exponent, sign = exponent_of(float(value)) - 1, -1 if value < 0 else 1
+        if abs(value) != _two(exponent):  # which is only a scale
+            exponent += 1 - USUAL
         step = self.constant(abs(value) / _two(exponent))
         return _Value(step, exponent, np.array([float(value)]), sign)
 
@@ -102,25 +121,29 @@ class _Builder:
         while (x.exponent, x.sign) != (exponent, 1):
             shift = min(max(x.exponent - exponent, -LIMB_BITS), 8)
             if shift < 0:
-                step = self.multiply(x.step, self.constant(_two(shift)), x.sign)
+                step = self.multiply(self.sized(x), self.constant(_two(shift)), x.sign)
             else:
-                step = self.step(Code.SUM, (x.step,), ((x.sign * 2**shift, 1),))
+                step = self.step(Code.SUM, (self.sized(x),), ((x.sign * 2**shift, 1),))
             x = _Value(step, x.exponent - shift, x.sample)
         return x
 
-    def factor(self, x: _Value) -> _Value:
-        """x on a scale at which a product neither overflows nor wastes many bits."""
-        size = x.magnitude - x.exponent
-        cancelled = size < -30  # the sample may be mere rounding noise
-        return x if -3 <= size <= 2 or cancelled else self.rescaled(x, x.magnitude)
+    def lifted(self, x: _Value) -> _Value:
+        """x on a scale that wastes few bits. The step that makes it will take in the multiple."""
+        if CANCELLED <= x.size < SMALLEST:
+            return self.rescaled(x._replace(sign=1), x.magnitude - SMALLEST)._replace(sign=x.sign)
+        return x
+
+    def factor(self, x: _Value, largest: int = LARGEST // 2) -> _Value:
+        """x on a scale at which a product does not overflow."""
+        return self.lifted(x) if x.size <= largest else self.rescaled(x, x.magnitude - USUAL)
 
     # The operations of a tape
 
     def apply(self, op: Op, x: _Value, y: _Value) -> _Value:
         if op == Op.MUL:
-            return self.product(x, y)
+            return self.lifted(self.product(x, y))
         if op in (Op.ADD, Op.SUB):
-            return self.sum(x, y if op == Op.ADD else y.negated())
+            return self.lifted(self.sum(x, y if op == Op.ADD else y.negated()))
         if op == Op.NEG:
             return x.negated()
         if op in (Op.INV, Op.RSQRT):
@@ -136,16 +159,21 @@ class _Builder:
         if one in (x.step, y.step):  # a power of two changes only the scale
             step = y.step if x.step == one else x.step
         else:
-            x, y = self.factor(x), self.factor(y)
-            step = self.multiply(x.step, y.step)
+            x, y = sorted((x, y), key=lambda z: z.size)
+            x = self.factor(x)
+            y = self.factor(y, LARGEST - max(0, x.size))
+            step = self.multiply(self.sized(x), self.sized(y))
         return _Value(step, x.exponent + y.exponent, x.sample * y.sample, x.sign * y.sign)
 
     def sum(self, x: _Value, y: _Value) -> _Value:
         """x + y on the finer of their scales, which must hold both."""
-        least = max(max(z.magnitude - 4, z.exponent - 8) for z in (x, y))
-        x, y = (z if z.exponent >= least else self.rescaled(z, least + 3) for z in (x, y))
+        least = max(max(z.magnitude - LARGEST, z.exponent - 8) for z in (x, y))
+        coarse = max(least, min(max(x.exponent, y.exponent), least + LARGEST - USUAL))
+        x, y = (z if z.exponent >= least else self.rescaled(z, coarse) for z in (x, y))
         x, y = sorted((x, y), key=lambda z: (z.exponent, -z.step))
-        step = self.add(x.step, y.step, x.sign * y.sign * 2 ** (y.exponent - x.exponent))
+        step = self.add(
+            self.sized(x), self.sized(y), x.sign * y.sign * 2 ** (y.exponent - x.exponent)
+        )
         return x._replace(step=step, sample=x.sample + y.sample)
 
     def inverse(self, x: _Value, root: bool) -> _Value:
@@ -153,7 +181,7 @@ class _Builder:
         for a guess y."""
         x, power = self.factor(x), 2 if root else 1
         sample = 1 / (np.sqrt(x.sample) if root else x.sample)
-        exponent = max(exponent_of(abs(sample).max()) - 2, -(x.exponent // power))
+        exponent = max(exponent_of(abs(sample).max()) - USUAL - 1, -(x.exponent // power))
         code, sign = (Code.GUESS_ROOT, 1) if root else (Code.GUESS_INVERSE, x.sign)
         guess = self.step(code, (x.step,), sign * x.sign * _two(-x.exponent - power * exponent))
         y = _Value(guess, exponent, sample, sign)
@@ -173,7 +201,8 @@ class _Builder:
             if x.magnitude > LARGEST_ANGLE_BITS:
                 raise LimbOverflow(f"an angle of 2^{x.magnitude} is outside the limbs' range")
             x = self.rescaled(x, max(0, x.magnitude - 5))
-            turns = self.step(Code.GUESS_TURNS, (x.step,), _two(x.exponent))
+            turns = self.step(Code.GUESS_TURNS, (self.sized(x),), _two(x.exponent))
+            self.sizes[turns] = self.sizes[x.step] / (2 * pi)
             rest = x._replace(step=self.add(self.multiply(turns, self.constant(-TWO_PI)), x.step))
             cos, sin = (self.step(c, (turns,), _two(x.exponent)) for c in (Code.COSINE, Code.SINE))
             self.circle[key] = self.turned(cos, sin, self.rescaled(rest, 0).step, pi / TABLE_SIZE)

@@ -231,12 +231,12 @@ _REPLAY: dict[Op, Callable[[Traced, Traced], Traced]] = {
 }
 
 
-def _partials(x: Traced, a: Traced, b: Traced) -> tuple[Any, Any]:
-    """The derivatives of the node x by its operands a and b."""
+def _shares(x: Traced, a: Traced, b: Traced, adjoint: Traced) -> tuple[Any, Any]:
+    """The adjoint of the node x, times the derivatives of x by its operands a and b."""
     if x.op == Op.KEPLER:
-        slope = 1 / (1 - (a * x.cos() - b * x.sin()))
-        return x.sin() * slope, x.cos() * slope
-    return {
+        scaled = adjoint / (1 - (a * x.cos() - b * x.sin()))
+        return scaled * x.sin(), scaled * x.cos()
+    partials: tuple[Any, Any] = {
         Op.ADD: lambda: (1, 1),
         Op.SUB: lambda: (1, -1),
         Op.MUL: lambda: (2 * a, 0) if a is b else (b, a),
@@ -246,6 +246,7 @@ def _partials(x: Traced, a: Traced, b: Traced) -> tuple[Any, Any]:
         Op.SIN: lambda: (a.cos(), 0),
         Op.COS: lambda: (-a.sin(), 0),
     }[x.op]()
+    return adjoint * partials[0], adjoint * partials[1]
 
 
 def gradient(value: Any, variables: Iterable[Traced]) -> np.ndarray:
@@ -257,8 +258,8 @@ def gradient(value: Any, variables: Iterable[Traced]) -> np.ndarray:
     for x in recorder.traced[value.index :: -1]:
         if x.index in adjoint and x.op not in (Op.INPUT, Op.CONST):
             pair = recorder.traced[x.a], recorder.traced[x.b]
-            for operand, partial in zip(pair, _partials(x, *pair), strict=True):
-                adjoint[operand.index] += adjoint[x.index] * partial
+            for operand, share in zip(pair, _shares(x, *pair, adjoint[x.index]), strict=True):
+                adjoint[operand.index] += share
     return np.array([adjoint[x.index] for x in variables], dtype=object)
 
 

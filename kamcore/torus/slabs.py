@@ -130,20 +130,15 @@ class Slabs:
         lines = self._align()
         return (self._series(lines, piece) for piece in self._pieces(lines))
 
-    def weighted_sums(
-        self,
-        widths: Sequence[float],
-        parts: Callable[[Modes, np.ndarray], list[tuple[Modes, np.ndarray]]],
-    ) -> np.ndarray:
-        """sum_m |c_m| exp(width |m|_1), with shape (widths, rows), for the modes and rows c that
-        `parts` makes of the coefficients of some lines."""
+    def weighted_sums(self, widths: Sequence[float]) -> np.ndarray:
+        """sum_m |c_m| exp(width |m|_1), with shape (widths, functions)."""
         orders = np.arange(sum(self.grid) // 2 + 1)
 
-        def shells(modes: Modes, rows: np.ndarray) -> np.ndarray:
-            order = np.ravel(sum(map(abs, modes)))
-            return np.array([np.bincount(order, abs(row).ravel(), len(orders)) for row in rows])
+        def shells(modes: Modes, series: np.ndarray) -> np.ndarray:
+            order, sizes = np.ravel(sum(map(abs, modes))), abs(series) * (1 + is_mirrored(modes))
+            return np.array([np.bincount(order, row.ravel(), len(orders)) for row in sizes])
 
-        sums = self.each_series(lambda *lines: sum(shells(*part) for part in parts(*lines)))
+        sums = self.each_series(shells)
         weights = np.exp(np.outer(widths, orders).clip(max=600))  # capped only far above 1
         return weights @ np.sum(sums, axis=0).T
 

@@ -10,45 +10,32 @@ from kamcore.arithmetic import limbs
 from kamcore.arithmetic.limbs import (
     LIMB_BITS,
     LimbOverflow,
-    accumulate,
-    begin,
-    carry,
     constants,
-    finish,
     from_floats,
-    multiply,
     round_to_limbs,
     to_floats,
 )
-from kamcore.arithmetic.simd import LANES, empty, kernel, load, store
-from kamcore.arithmetic.sums import Shape, call, loops
+from kamcore.arithmetic.routines import routine, run
+from kamcore.arithmetic.simd import LANES, empty
+from kamcore.arithmetic.sums import Number, Sum
 
 
-@kernel
-def operate(z, x):
-    a, b, c, d = load(x, 0), load(x, 1), load(x, 2), load(x, 3)
-    store(z, 0, multiply(a, b))
-    store(z, 1, finish(accumulate(begin(a) + c, a, b)))
-    store(z, 2, finish(accumulate(accumulate(begin(a), a, b), c, d)))
-    store(z, 3, finish(accumulate(begin(a) + b, a, -(2.0**-17))))
-    store(z, 4, carry(a + b - c))
-
-
-@kernel
-def run_sum(registers, code, multiples, peaks):
-    call(code, multiples, peaks, 0, registers, 1)
-
-
-def sum_of(operands, terms):
-    """By the loop of machine code. A term is a multiple and the numbers of its factors."""
-    count = len(operands[0])
-    registers = empty((len(operands) + 1, 1), count)
-    registers["limbs"][:-1, 0] = np.array(operands)[..., None]
-    shape = Shape.of(count, range(count), [(n, [range(count)] * len(x)) for n, *x in terms])
-    code = [0, *loops([shape], 1), len(operands), *(i for _, *x in terms for i in x)]
-    multiples = np.array([[n for n, *_ in terms]], float)
-    run_sum(registers, np.array([code]), multiples, np.zeros((1, LANES)))
-    return registers["limbs"][-1, 0, :, -1]
+@routine
+def operate(arguments, count):
+    target, source, *_ = arguments
+    a, b, c, d = (Number.at(source.after(k * count * LANES), range(count)) for k in range(4))
+    nothing = Sum.empty(range(count), source)
+    results = [
+        a * b,
+        (nothing + c).plus_product(a, b),
+        nothing.plus_product(a, b).plus_product(c, d),
+        (nothing + b).plus_product(a, Number.constant(a[0], [-(2.0**-17)])),
+        a + b - c,
+        nothing.plus_product(a, b).plus_multiple(source.constant(-8.0), c),
+        (nothing + a).plus_multiple(source.constant(16.0), b),
+    ]
+    for k, result in enumerate(results):
+        result.carried().store(target.after(k * count * LANES))
 
 
 def exact(doubles):
@@ -75,18 +62,15 @@ def numbers(count, largest):
 @given(data=st.data())
 def test_operations_agree_with_mpmath_up_to_the_edge_of_the_range(count, sizes, data):
     operands = [data.draw(numbers(count, size)) for size in sizes]
-    x, z = empty((4,), count), empty((5,), count)
+    x, z = empty((4,), count), empty((7,), count)
     x["limbs"] = np.array(operands)[..., None]
-    operate(z, x)
-    sums = [sum_of(operands, terms) for terms in ([(1, 0, 1), (-8, 2)], [(1, 0), (16, 1)])]
+    run(operate(count), z, x, 0, 0)
     with mpmath.workprec(2 * LIMB_BITS * count + 50):
         a, b, c, d = map(mpmath.fsum, operands)
         expected = a * b, a * b + c, a * b + c * d, b - a / 2**17, a + b - c
         expected += a * b - 8 * c, a + 16 * b
         allowed = count, count, 2 * count, 0.5, 0, count, 0
-        for result, value, ulps in zip(
-            [*z["limbs"][..., -1], *sums], expected, allowed, strict=True
-        ):
+        for result, value, ulps in zip(z["limbs"][..., -1], expected, allowed, strict=True):
             assert is_carried(result)
             assert abs(mpmath.fsum(result) - value) * 2 ** (LIMB_BITS * count) <= ulps
 

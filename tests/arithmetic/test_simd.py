@@ -63,12 +63,11 @@ def test_other_processors_give_the_same_bits(native, processor, features):
     assert python(RESIDUAL, NUMBA_CPU_NAME=processor, NUMBA_CPU_FEATURES=features) == native
 
 
-def test_each_limb_count_is_compiled_once_for_all_processes(tmp_path):
+def test_one_compiled_kernel_serves_all_limb_counts_and_processes(tmp_path):
     def run(counts):
         return python(PRODUCT.format(counts), NUMBA_CACHE_DIR=str(tmp_path), NUMBA_DEBUG_CACHE="1")
 
     assert "saved" in run([1])
-    assert "saved" in run([2])
     log = run([2, 1])
     assert "saved" not in log
     assert log.splitlines()[-1] == f"{1 / 3} {round(2**42 / 3) / 2**42}"

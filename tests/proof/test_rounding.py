@@ -139,7 +139,7 @@ def test_lines_of_fewer_limbs_stay_within_the_bound(monkeypatch):
         coefficients=np.concatenate([torus.coefficients, terms], axis=2),
     )
     graded = synthesis.Synthesis(torus, grid, 5)
-    assert [lines.grade for lines in graded._lines] == [0, 1, 2, 3]
+    assert [lines.grade for lines in graded._lines] == [0, 1, 2, 3, 4]
     with mpmath.workprec(320):
         allowed = synthesis_error(torus, grid, 5).largest
         c = np.apply_along_axis(mpmath.fsum, 0, torus.coefficients)

@@ -1,0 +1,138 @@
+"""Routines of machine code, from Python functions that emit their instructions.
+
+numba takes seconds to compile a kernel for each number of limbs, and a routine takes milliseconds.
+So the arithmetic of limbs is in routines, and numba's kernels, which serve any number, call them.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import itertools
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache, wraps
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+
+from kamcore.arithmetic.compiling import FEATURES, PROCESSOR
+from kamcore.arithmetic.simd import LANES, VECTOR, Vector, broadcast, intrinsic
+
+_WHOLE = ir.IntType(64)
+_SIGNATURE = ir.FunctionType(ir.VoidType(), [_WHOLE] * 4)
+_FROM_PYTHON = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)
+_lock = threading.Lock()
+_numbers = itertools.count()  # no name comes twice, even after an interruption
+
+
+@dataclass(frozen=True)
+class Whole:
+    """An integer while code is generated. If it is an address, its words have 8 bytes each."""
+
+    builder: ir.IRBuilder
+    value: ir.Value
+
+    def __mul__(self, factor: int) -> Whole:
+        return Whole(self.builder, self.builder.mul(self.value, _WHOLE(factor)))
+
+    def after(self, words: Whole | int) -> Whole:
+        offset = _WHOLE(8 * words) if isinstance(words, int) else (words * 8).value
+        return Whole(self.builder, self.builder.add(self.value, offset) if words else self.value)
+
+    def whole(self, word: Whole | int) -> Whole:
+        return Whole(self.builder, self.builder.load(self._pointer(word, _WHOLE)))
+
+    def number(self, word: int) -> Vector:
+        """One double, in all lanes."""
+        scalar = self.builder.load(self._pointer(word, ir.DoubleType()))
+        return Vector(self.builder, broadcast(self.builder, scalar))
+
+    def vector(self, word: int) -> Vector:
+        return Vector(self.builder, self.builder.load(self._pointer(word, VECTOR), align=8))
+
+    def store(self, word: int, vector: Vector) -> None:
+        self.builder.store(vector.value, self._pointer(word, VECTOR), align=8)
+
+    def constant(self, value: float) -> Vector:
+        return Vector(self.builder, ir.Constant(VECTOR, [value] * LANES))
+
+    def integer(self, value: int) -> Whole:
+        return Whole(self.builder, _WHOLE(value))
+
+    @contextmanager
+    def times(self) -> Iterator[Whole]:
+        """A loop, and its index."""
+        with cgutils.for_range(self.builder, self.value) as loop:
+            yield Whole(self.builder, loop.index)
+
+    def _pointer(self, word: Whole | int, kind: ir.Type) -> ir.Value:
+        return self.builder.inttoptr(self.after(word).value, kind.as_pointer())
+
+
+def routine(define: Callable[..., None]) -> Callable[..., int]:
+    """A function from any settings to the address of the code that `define(arguments, *settings)`
+    emits. The arguments are the four integers of a `call`."""
+
+    @cache
+    def compile_for(*settings: Any) -> int:
+        module, name = ir.Module(), f"routine_{next(_numbers)}"
+        function = ir.Function(module, _SIGNATURE, name)
+        builder = ir.IRBuilder(function.append_basic_block())
+        define([Whole(builder, argument) for argument in function.args], *settings)
+        builder.ret_void()
+        engine, context = _engine()
+        engine.add_module(binding.parse_assembly(str(module), context))
+        engine.finalize_object()
+        return engine.get_function_address(name)
+
+    @wraps(define)
+    def address(*settings: Any) -> int:
+        with _lock:
+            return compile_for(*settings)
+
+    return address
+
+
+def run(address: int, *arguments: np.ndarray | int) -> None:
+    """Run a routine on four integers or contiguous arrays, without the GIL."""
+    _FROM_PYTHON(address)(*(x if isinstance(x, int) else x.ctypes.data for x in arguments))
+
+
+@intrinsic
+def call(_: Any, address: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Run a routine from a kernel, which must keep alive the arrays whose addresses it passes."""
+
+    def generate(_: Any, builder: ir.IRBuilder, __: Any, values: Any) -> None:
+        builder.call(builder.inttoptr(values[0], _SIGNATURE.as_pointer()), values[1:])
+
+    return types.void(*[types.int64] * 5), generate
+
+
+@intrinsic
+def prefetch(_: Any, address: Any) -> Any:
+    """Ask for a line of memory to be brought to the second cache. Any address is harmless."""
+
+    def generate(_: Any, builder: ir.IRBuilder, __: Any, values: Any) -> None:
+        pointer, hints = ir.IntType(8).as_pointer(), [ir.IntType(32)(n) for n in (0, 2, 1)]
+        kind = ir.FunctionType(ir.VoidType(), [pointer, *(hint.type for hint in hints)])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.inttoptr(values[0], pointer), *hints])
+
+    return types.void(types.int64), generate
+
+
+@cache
+def _engine() -> tuple[Any, Any]:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    target, context = (
+        binding.Target.from_triple(binding.get_process_triple()),
+        binding.create_context(),
+    )
+    machine = target.create_target_machine(PROCESSOR, FEATURES, jit=True)
+    return binding.create_mcjit_compiler(binding.parse_assembly("", context), machine), context
