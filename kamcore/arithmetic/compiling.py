@@ -15,7 +15,13 @@ from numba import config, njit
 PACKAGE = Path(__file__).parents[1]
 # The files whose code or constants are compiled into the kernels of other files.
 SHARED = [f"arithmetic/{name}" for name in ("simd", "limbs", "routines", "balls", "elementary")]
-SHARED += ["tapes/in_balls", "tapes/program", "tapes/tape"]
+SHARED += [
+    "arithmetic/compiling",
+    "tapes/assembly",
+    "tapes/in_balls",
+    "tapes/program",
+    "tapes/tape",
+]
 
 _settings: Any = config  # numba's, from its environment variables
 PROCESSOR = _settings.CPU_NAME or binding.get_host_cpu_name()

@@ -37,14 +37,16 @@ def transform(
     """
     (lines, length), count, columns = rows.shape, limb_count(source), target.shape[2]
     kept = np.arange(length) if kept is None else kept
-    fits = target.shape == (lines, len(kept), columns, 2) and target.dtype == source.dtype
-    is_inside = start + columns <= source.shape[1] and rows.max(initial=-1) < len(source)
-    if not (fits and is_inside and source.flags.c_contiguous and target.flags.c_contiguous):
-        raise ValueError("the rows and the target of a transform do not match its source")
-    work = empty((length + 2, 2), count)  # then a zero, and a place for what is not kept
-    work["limbs"][length] = 0
-    outputs = np.full(length, -1)
+    work, outputs = empty((length + 2, 2), count), np.full(length, -1)
     outputs[kept] = np.arange(len(kept))
+    are_packs = all(
+        array.dtype == work.dtype and array.flags.c_contiguous for array in (source, target)
+    )
+    fits = source.shape[2:] == (2,) and target.shape == (lines, np.sum(outputs >= 0), columns, 2)
+    is_inside = 0 <= start <= source.shape[1] - columns and rows.max(initial=-1) < len(source)
+    if not (are_packs and fits and is_inside and len(kept) == target.shape[1]):
+        raise ValueError("the rows and the target of a transform do not match its source")
+    work["limbs"][length] = 0  # for the empty rows; the next takes what is not kept
     arrays = (packs["limbs"] for packs in (source, target, work, _twiddles(length, count)))
     _transform(*arrays, np.ascontiguousarray(rows), outputs, start, *_plan(length, count))
 

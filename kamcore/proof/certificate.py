@@ -74,7 +74,7 @@ def verify(
             raise Unproved("the certificate itself says that the proof fails")
         recipe, stated = _read(certificate)
         enclosures = _enclosures(torus, recipe, known)
-        if certificate.get("torus") != enclosures.candidate.fingerprint:
+        if certificate.get("torus") != fingerprint(torus):  # anew, as a search may have had it
             raise Unproved("the certificate is for another torus")
         candidate, divisors = enclosures.candidate, small_divisors(torus, recipe.aspect)
         if version == 1:

@@ -24,7 +24,13 @@ from kamcore.solver.order import Order, Postponed
 
 log = logging.getLogger(__name__)
 
-_START = time.monotonic()  # a job imports this module before its stage
+
+def _source() -> str:
+    files = sorted(Path(kamcore.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+_START, _STARTING_SOURCE = time.monotonic(), _source()  # a job imports this before its stage
 
 
 @dataclass(frozen=True)
@@ -136,9 +142,9 @@ def running(snakemake: Any) -> Iterator[Job]:
 
 
 def _code() -> str:
-    """A hash of the package's source, so that no job takes up what other code has left."""
-    files = sorted(Path(kamcore.__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    """So that no job takes up what other code has left. If the source has changed since the job
+    started, it may have loaded some of each version."""
+    return _STARTING_SOURCE + _source()
 
 
 def _cost(snakemake: Any, rule: str, detail: str = "") -> costs.Cost:

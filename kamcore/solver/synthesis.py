@@ -19,12 +19,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kamcore import parallel
-from kamcore.arithmetic.compiling import compiled
 from kamcore.arithmetic.fft import transform
 from kamcore.arithmetic.limbs import CONSTANT_BITS, LIMB_BITS, constants, exponent_of
-from kamcore.arithmetic.routines import Whole, routine, run
-from kamcore.arithmetic.simd import LANES, Vector, empty
-from kamcore.arithmetic.sums import Number, Sum
+from kamcore.arithmetic.simd import LANES, empty
+from kamcore.solver.paired_lines import gathered, separate
 from kamcore.torus.torus import Torus
 
 FIELD_BITS, RATE_BITS = 3, 2  # in limbs, sum_m |c_jm| < 2^3 and |m . omega| < 2^2
@@ -57,6 +55,9 @@ class Synthesis:
         if terms > MAX_TERMS or rest != [torus.dimension, len(torus.modes)]:
             raise ValueError(f"a torus cannot have coefficients of shape {(terms, *rest)}")
         self.torus, self.count = torus, count
+        self._coefficients, self._modes = (  # of one layout, so that one compiled kernel serves
+            np.require(x, requirements=["C", "W"]) for x in (torus.coefficients, torus.modes)
+        )
         self.shape = tuple(grid) if len(grid) > 1 else (1, *grid)
 
         def scale(j: int) -> int:
@@ -106,7 +107,7 @@ class Synthesis:
             pairs = places.reshape(2, -1, LANES).swapaxes(0, 1).copy()
             for slab, mirrored in zip(starts[group], pairs, strict=True):
                 for some, packs in zip(self._lines, kept, strict=True):
-                    task = partial(_separated, packs, mirrored, lines[some.numbers])
+                    task = partial(separate, packs, mirrored, lines[some.numbers])
                     parallel.each(task, _tasks(len(packs), LANES))
                 source = lines
                 for rows, target in zip(self._rows[:0:-1], stages, strict=True):
@@ -145,12 +146,10 @@ class Synthesis:
 
     def _last_axis(self, lines: Lines, kept: np.ndarray, wanted: np.ndarray, piece: slice) -> None:
         """Fill some packs of kept (packs, wanted indices, d, 2)."""
-        torus, table, count = self.torus, lines.table[piece], self.count - lines.grade
         scales = np.ldexp(self._field_scales, LIMB_BITS * lines.grade), self._mode_scales
-        rows, floats = _gather(table, torus.coefficients, torus.modes, *scales)
-        source = empty((floats.shape[2], torus.dimension, 2), count)
-        address = _with_rates(count, len(torus.coefficients), torus.dimension)
-        run(address, source, floats, lines.omega, len(source))
+        rows, source = gathered(
+            lines.table[piece], self._coefficients, self._modes, *scales, lines.omega
+        )
         transform(source, rows, kept[piece], kept=wanted)
 
 
@@ -169,11 +168,6 @@ def synthesis_memory(modes: int, grid: tuple[int, ...], count: int) -> int:
 
 def _kept_bytes(modes: int, d: int) -> int:
     return max(KEPT_AT_LEAST, KEPT_PER_MODE * d * modes)
-
-
-def _separated(source: np.ndarray, mirrored: np.ndarray, target: np.ndarray, piece: slice) -> None:
-    lines = slice(piece.start * LANES, piece.stop * LANES)
-    _separate(source[piece]["limbs"], mirrored, target[lines]["limbs"])
 
 
 def _tasks(items: int, packs: int) -> list[slice]:
@@ -216,77 +210,3 @@ def _support(
 
 def _numbered(held: np.ndarray) -> np.ndarray:
     return np.where(held, held.cumsum().reshape(held.shape) - 1, -1)
-
-
-@compiled
-def _gather(
-    table: np.ndarray,
-    coefficients: np.ndarray,
-    modes: np.ndarray,
-    field_scales: np.ndarray,
-    mode_scales: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rows (packs, index) of the entries that hold a mode in some lane, or -1; and the scaled
-    terms of their coefficients and then their indices, (terms + 1, d, rows, LANES)."""
-    terms, dimension, _ = coefficients.shape
-    rows, numbers, size = np.full(table.shape[:2], -1), np.empty(table.size, np.int32), 0
-    for pack, index in np.ndindex(rows.shape):
-        for lane in range(LANES):
-            numbers[size * LANES + lane] = table[pack, index, lane]
-            if table[pack, index, lane] >= 0:
-                rows[pack, index] = size
-        size += int(rows[pack, index] >= 0)
-    floats = np.zeros((terms + 1, dimension, size * LANES))
-    (places,) = np.nonzero(numbers[: size * LANES] >= 0)
-    for j in range(dimension):  # a row at a time, so that the processor can prefetch it
-        for i in places:
-            floats[terms, j, i] = modes[numbers[i], j] * mode_scales[j]
-        for term in range(terms):
-            for i in places:
-                floats[term, j, i] = coefficients[term, j, numbers[i]] * field_scales[j]
-    return rows, floats.reshape(terms + 1, dimension, size, LANES)
-
-
-@routine
-def _with_rates(arguments: list[Whole], count: int, terms: int, d: int) -> None:
-    """target[n, j] = (c_jm, (m . omega) c_jm), from the floats of `_gather`."""
-    (target, floats, omega, size), levels, words = arguments, range(count), count * LANES
-    with size.times() as n:
-
-        def gathered(term: int, j: int) -> Vector:
-            return floats.after(size * ((term * d + j) * LANES)).after(n * LANES).vector(0)
-
-        nothing = total = Sum.empty(levels, n)
-        for j in range(d):
-            frequency = Number.broadcast(omega.after(j * count), levels)
-            total = total.plus_product(frequency, Number({0: gathered(terms, j)}))
-        rate = total.carried()
-        for j in range(d):
-            parts = (Number.nearest(gathered(term, j), count) for term in range(terms))
-            value, place = sum(parts, nothing).carried(), target.after(n * (2 * d * words))
-            value.store(place.after(2 * j * words))
-            nothing.plus_product(value, rate).carried().store(place.after((2 * j + 1) * words))
-
-
-@compiled
-def _separate(source: np.ndarray, mirrored: np.ndarray, target: np.ndarray) -> None:
-    """From w = x + i y, the transform of two real lines, to 2 x = w + w* and 2 i y = w - w*, where
-    w*_k is the conjugate of w_-k. The lanes change from lines to slabs, whose k and -k have the
-    places `mirrored`. The source has fewer limbs by its grade, and is scaled back."""
-    packs, _, dimension, _, count, _ = source.shape
-    grade = target.shape[3] - count
-    scale = 2.0 ** (-LIMB_BITS * grade)
-    for pack, lane, j in np.ndindex(packs, LANES, dimension):
-        k, mirror = mirrored[0, lane], mirrored[1, lane]
-        for level in range(count):
-            for line in range(LANES):
-                ar, ai = source[pack, k, j, 0, level, line], source[pack, k, j, 1, level, line]
-                br, bi = (
-                    source[pack, mirror, j, 0, level, line],
-                    source[pack, mirror, j, 1, level, line],
-                )
-                row, lower = pack * LANES + line, grade + level
-                target[row, 2 * j, 0, lower, lane] = scale * (ar + br)
-                target[row, 2 * j, 1, lower, lane] = scale * (ai - bi)
-                target[row, 2 * j + 1, 0, lower, lane] = scale * (ai + bi)
-                target[row, 2 * j + 1, 1, lower, lane] = scale * (br - ar)

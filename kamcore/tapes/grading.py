@@ -73,7 +73,7 @@ def _load(terms: list[Term], sizes: dict[int, float], count: int) -> float:
 def _spare_bits(steps: list[Step], outputs: list[int], count: int) -> list[int]:
     """How many of its last bits each step may lose."""
     bits = LIMB_BITS * count
-    spare, rough = [0 if i in outputs else bits for i in range(len(steps))], bits - 64
+    spare, rough = [0 if i in outputs else bits for i in range(len(steps))], max(0, bits - 64)
     for i, step in reversed(list(enumerate(steps))):
         allowed = [spare[i]] * len(step.operands)
         if step.code == Code.SUM:

@@ -4,9 +4,7 @@ The interpreter records the *peak* of every step, its largest absolute value. Th
 operation left its range, and they are the magnitudes in the rigorous bounds of the rounding.
 """
 
-from fractions import Fraction
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,36 +14,24 @@ from kamcore.arithmetic.limbs import (
     LIMB_BITS,
     RANGE,
     LimbOverflow,
-    constants,
     nearest_float,
     roots,
     store_nearest,
 )
-from kamcore.arithmetic.routines import Whole, call, routine
+from kamcore.arithmetic.routines import call
 from kamcore.arithmetic.simd import (
     LANES,
     empty,
-    limb_count,
     load,
     raise_peak,
     repeated,
     store,
     vectors,
 )
-from kamcore.arithmetic.sums import Number, Sum
-from kamcore.tapes.program import GUESS_LIMBS, MOST_TERMS, TABLE_SIZE, Code, Program, Step
+from kamcore.tapes.assembly import BLOCK, PLACES, assemble
+from kamcore.tapes.program import GUESS_LIMBS, TABLE_SIZE, Code, Program
 
-BLOCK = 64 // LANES  # packs per pass over the program
 _GUESS_ULP = 2.0 ** (-LIMB_BITS * GUESS_LIMBS)
-_PLACES = 2  # the column of the code from which on it holds registers
-
-
-class _Assembly(NamedTuple):
-    code: np.ndarray  # rows: the code, a sum's routine, the registers of the result and operands
-    windows: np.ndarray  # (steps, 3, 2): the levels that the first three of those registers hold
-    parameters: np.ndarray  # rows: the parameter, or the multiples of a sum's terms
-    constants: np.ndarray  # which fill the first registers
-    outputs: np.ndarray  # rows: a register and its levels
 
 
 def run(program: Program, inputs: np.ndarray, floats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -53,11 +39,15 @@ def run(program: Program, inputs: np.ndarray, floats: np.ndarray) -> tuple[np.nd
 
     The inputs are carried packs (n, inputs) and floats (n, float inputs, LANES).
     """
-    if limb_count(inputs) != program.count:
-        raise ValueError(f"the program takes numbers of {program.count} limbs")
-    assembly, ranges = _assemble(program), _ranges(program)
+    if inputs.dtype != empty((), program.count).dtype or floats.shape[2:] != (LANES,):
+        raise ValueError(f"the program takes packs of {program.count} limbs, and vectors")
+    assembly, ranges = assemble(program), _ranges(program)
+    for code, array in (Code.INPUT, inputs), (Code.FLOAT_INPUT, floats):
+        wanted = assembly.parameters[assembly.code[:, 0] == code, 0]
+        if len(wanted) and not (len(array) == len(inputs) and wanted.max() < array.shape[1]):
+            raise ValueError("the program takes more inputs")
     result = empty((len(inputs), len(program.outputs)), program.count)
-    registers = vectors(empty((assembly.code[:, _PLACES:].max() + 1, BLOCK), program.count))
+    registers = vectors(empty((assembly.code[:, PLACES:].max() + 1, BLOCK), program.count))
     lanes = np.zeros((len(program.steps), LANES))
     table = roots(TABLE_SIZE, program.count)["limbs"]
     _interpret(registers, *assembly, table, inputs["limbs"], floats, result["limbs"], lanes)
@@ -104,90 +94,6 @@ class _Ranges:
 _ranges = lru_cache(maxsize=8)(_Ranges)
 
 
-@lru_cache(maxsize=8)
-def _assemble(program: Program) -> _Assembly:
-    steps, origins = program.steps, _origins(program.steps)
-    code = np.zeros((len(steps), _PLACES + 1 + 2 * MOST_TERMS), dtype=int)
-    parameters, registers = np.zeros((len(steps), MOST_TERMS)), _registers(program)
-    held = np.array([(steps[i].window.start, steps[i].window.stop) for i in origins])
-    windows, values = np.zeros((len(steps), 3, 2), int), []
-    for i, step in enumerate(steps):
-        places = [registers[x] for x in (i, *step.operands)]
-        code[i, : _PLACES + len(places)] = step.code, 0, *places
-        windows[i] = held[[i, *step.operands, i, i][:3]]
-        if step.code == Code.SUM:
-            parameters[i, : len(step.terms)] = [multiple for multiple, _ in step.terms]
-            code[i, 1] = _sum(program.count, step.window, _shape(step, steps))
-        elif step.code == Code.CONSTANT:
-            scale = 2 ** (LIMB_BITS * step.window.stop)
-            values.append(Fraction(round(step.parameter * scale), scale))
-        elif step.code < Code.MEASURED:
-            parameters[i, 0] = step.parameter
-    outputs = np.array([(registers[i], *held[i]) for i in program.outputs])
-    return _Assembly(code, windows, parameters, constants(values, program.count)["limbs"], outputs)
-
-
-def _shape(step: Step, steps: tuple[Step, ...]) -> tuple[tuple[int, tuple[range, ...]], ...]:
-    """For each term of a sum, its sign or else 0, and the levels of its factors that may show."""
-
-    def shown(x: int) -> range:
-        return range(steps[x].window.start, min(steps[x].window.stop, step.window.stop))
-
-    return tuple((n * (abs(n) == len(x) - 1), tuple(map(shown, x))) for n, x in step.terms)
-
-
-@routine
-def _sum(arguments: list[Whole], count: int, window: range, shape: tuple) -> None:
-    """On a block of the registers that a row names. The result's first limb raises the peak."""
-    (row, multiples, peak, registers), words = arguments, count * LANES
-    places = range(_PLACES, _PLACES + 1 + sum(len(factors) for _, factors in shape))
-    starts = [registers.after(row.whole(k) * (BLOCK * words)) for k in places]
-    with row.integer(BLOCK).times() as i:
-        target, *packs = (start.after(i * words) for start in starts)
-        operands, total = iter(packs), Sum.empty(window, row)
-        for k, (sign, windows) in enumerate(shape):
-            x, *y = (Number.at(next(operands), levels) for levels in windows)
-            if not y:
-                total = total.plus_multiple(multiples.number(k), x)
-                continue
-            if not sign:
-                n = multiples.number(k)
-                x = Number({level: limb * n for level, limb in x.items()})
-            total = total.plus_product(-x if sign < 0 else x, *y)
-        result = total.carried()
-        largest = abs(result[window.start]).at_least(peak.vector(0))
-        result.store(target)  # in between, or LLVM would store the peak through a slow mask
-        peak.store(0, largest)
-
-
-def _origins(steps: tuple[Step, ...]) -> list[int]:
-    """The step that each is a copy of, or itself."""
-    origins: list[int] = []
-    for i, step in enumerate(steps):
-        origins.append(origins[step.operands[0]] if step.code >= Code.MEASURED else i)
-    return origins
-
-
-def _registers(program: Program) -> dict[int, int]:
-    """Of each step. The constants come first, and a copy shares the register of its original."""
-    steps = program.steps
-    fixed = [i for i, step in enumerate(steps) if step.code == Code.CONSTANT]
-    register = {step: place for place, step in enumerate(fixed)}
-    origin = _origins(steps)
-    last_use = {origin[a]: i for i, step in enumerate(steps) for a in step.operands}
-    kept = {origin[i] for i in (*fixed, *program.outputs)}
-    free: list[int] = []
-    size = len(fixed)
-    for i, step in enumerate(steps):
-        read = sorted({origin[a] for a in step.operands} - kept)
-        free += [register[a] for a in read if last_use[a] == i]
-        if origin[i] not in register:
-            register[i] = free.pop() if free else size
-        register[i] = register[origin[i]]
-        size = max(size, register[i] + 1)
-    return register
-
-
 @compiled
 def _interpret(
     registers: np.ndarray,  # a row for each limb of each pack of each register
@@ -214,14 +120,14 @@ def _interpret(
             if op > Code.MEASURED or op == Code.CONSTANT and start > 0:
                 continue
             parameter, peak = parameters[line, 0], load(peaks, line)
-            x, stop = code[line, _PLACES] * BLOCK * count, windows[line, 0, 1]
+            x, stop = code[line, PLACES] * BLOCK * count, windows[line, 0, 1]
             if op == Code.CONSTANT or op == Code.INPUT:
                 for i in range(BLOCK):
                     for level in range(stop):
                         if op == Code.INPUT:
                             value = load(inputs, (min(start + i, last), int(parameter), level))
                         else:
-                            value = repeated(constants[code[line, _PLACES], level, 0])
+                            value = repeated(constants[code[line, PLACES], level, 0])
                         store(registers, x + i * count + level, value)
                     peak = raise_peak(peak, load(registers, x + i * count))
                 store(peaks, line, peak)
@@ -229,7 +135,7 @@ def _interpret(
             for k in range(1, 3 if op == Code.GUESS_KEPLER else 1 if op == Code.FLOAT_INPUT else 2):
                 low, high = windows[line, k, 0], windows[line, k, 1]
                 for i in range(BLOCK):
-                    first = (code[line, _PLACES + k] * BLOCK + i) * count
+                    first = (code[line, PLACES + k] * BLOCK + i) * count
                     store(scratch, (k, i), nearest_float(registers, first + low, first + high))
             if op == Code.MEASURED:
                 for i in range(BLOCK):

@@ -87,6 +87,8 @@ def test_only_the_entries_asked_for_are_kept():
     assert np.array_equal(some["limbs"], whole["limbs"][:, [23, 0, 5]])
     with pytest.raises(ValueError, match="do not match"):
         transform(source, rows + 1, whole)
+    with pytest.raises(ValueError, match="do not match"):
+        transform(source, rows, some, kept=np.array([5, 0, 5]))
 
 
 def test_roots_keep_their_precision_when_threads_ask_at_once():

@@ -113,6 +113,17 @@ def test_kepler(count, eccentricity):
     check(lead_and_sine, lead_and_sine_in_mpmath, points, count, 20)
 
 
+def test_one_limb_is_within_its_bounds_too():
+    check(lambda x: [1 / (x * x + 1)], lambda x: [1 / (x * x + 1)], uniform(0, 0.3, 0.5), 1, 16)
+
+
+def test_missing_inputs_are_refused():
+    program = lower(trace(lambda z: z[0] * z[1] + z[2], 3), uniform(0, 1, 2, 3), [1, 1], 2)
+    for packs, floats in (1, np.ones((4, 1, LANES))), (2, np.ones((3, 1, LANES))), (2, NO_FLOATS):
+        with pytest.raises(ValueError, match="more inputs"):
+            run(program, empty((4, packs), 2), floats)
+
+
 def test_the_bounds_notice_series_that_are_too_short(monkeypatch):
     monkeypatch.setattr(lowering, "GUESS_BITS", 110)
     with pytest.raises(LimbOverflow):  # limbs that were to be skipped are not zero

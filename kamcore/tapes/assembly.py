@@ -1,0 +1,109 @@
+"""Give the steps of a program their registers, and each sum a routine of its shape, in which no
+limb is multiplied that is known to be zero or that would not show."""
+
+from fractions import Fraction
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from kamcore.arithmetic.limbs import LIMB_BITS, constants
+from kamcore.arithmetic.routines import Whole, routine
+from kamcore.arithmetic.simd import LANES
+from kamcore.arithmetic.sums import Number, Sum
+from kamcore.tapes.program import MOST_TERMS, Code, Program, Step
+
+BLOCK = 64 // LANES  # packs in a register
+PLACES = 2  # the column of the code from which on it holds registers
+
+
+class Assembly(NamedTuple):
+    code: np.ndarray  # rows: the code, a sum's routine, the registers of the result and operands
+    windows: np.ndarray  # (steps, 3, 2): the levels that the first three of those registers hold
+    parameters: np.ndarray  # rows: the parameter, or the multiples of a sum's terms
+    constants: np.ndarray  # which fill the first registers
+    outputs: np.ndarray  # rows: a register and its levels
+
+
+@lru_cache(maxsize=8)
+def assemble(program: Program) -> Assembly:
+    steps, origins = program.steps, _origins(program.steps)
+    code = np.zeros((len(steps), PLACES + 1 + 2 * MOST_TERMS), dtype=int)
+    parameters, registers = np.zeros((len(steps), MOST_TERMS)), _registers(program)
+    held = np.array([(steps[i].window.start, steps[i].window.stop) for i in origins])
+    windows, values = np.zeros((len(steps), 3, 2), int), []
+    for i, step in enumerate(steps):
+        places = [registers[x] for x in (i, *step.operands)]
+        code[i, : PLACES + len(places)] = step.code, 0, *places
+        windows[i] = held[[i, *step.operands, i, i][:3]]
+        if step.code == Code.SUM:
+            parameters[i, : len(step.terms)] = [multiple for multiple, _ in step.terms]
+            code[i, 1] = _sum(program.count, step.window, _shape(step, steps))
+        elif step.code == Code.CONSTANT:
+            scale = 2 ** (LIMB_BITS * step.window.stop)
+            values.append(Fraction(round(step.parameter * scale), scale))
+        elif step.code < Code.MEASURED:
+            parameters[i, 0] = step.parameter
+    outputs = np.array([(registers[i], *held[i]) for i in program.outputs])
+    return Assembly(code, windows, parameters, constants(values, program.count)["limbs"], outputs)
+
+
+def _shape(step: Step, steps: tuple[Step, ...]) -> tuple[tuple[int, tuple[range, ...]], ...]:
+    """For each term of a sum, its sign or else 0, and the levels of its factors that may show."""
+
+    def shown(x: int) -> range:
+        return range(steps[x].window.start, min(steps[x].window.stop, step.window.stop))
+
+    return tuple((n * (abs(n) == len(x) - 1), tuple(map(shown, x))) for n, x in step.terms)
+
+
+@routine
+def _sum(arguments: list[Whole], count: int, window: range, shape: tuple) -> None:
+    """On a block of the registers that a row names. The result's first limb raises the peak."""
+    (row, multiples, peak, registers), words = arguments, count * LANES
+    places = range(PLACES, PLACES + 1 + sum(len(factors) for _, factors in shape))
+    starts = [registers.after(row.whole(k) * (BLOCK * words)) for k in places]
+    with row.integer(BLOCK).times() as i:
+        target, *packs = (start.after(i * words) for start in starts)
+        operands, total = iter(packs), Sum.empty(window, row)
+        for k, (sign, windows) in enumerate(shape):
+            x, *y = (Number.at(next(operands), levels) for levels in windows)
+            if not y:
+                total = total.plus_multiple(multiples.number(k), x)
+                continue
+            if not sign:
+                n = multiples.number(k)
+                x = Number({level: limb * n for level, limb in x.items()})
+            total = total.plus_product(-x if sign < 0 else x, *y)
+        result = total.carried()
+        largest = abs(result[window.start]).at_least(peak.vector(0))
+        result.store(target)  # in between, or LLVM would store the peak through a slow mask
+        peak.store(0, largest)
+
+
+def _origins(steps: tuple[Step, ...]) -> list[int]:
+    """The step that each is a copy of, or itself."""
+    origins: list[int] = []
+    for i, step in enumerate(steps):
+        origins.append(origins[step.operands[0]] if step.code >= Code.MEASURED else i)
+    return origins
+
+
+def _registers(program: Program) -> dict[int, int]:
+    """Of each step. The constants come first, and a copy shares the register of its original."""
+    steps = program.steps
+    fixed = [i for i, step in enumerate(steps) if step.code == Code.CONSTANT]
+    register = {step: place for place, step in enumerate(fixed)}
+    origin = _origins(steps)
+    last_use = {origin[a]: i for i, step in enumerate(steps) for a in step.operands}
+    kept = {origin[i] for i in (*fixed, *program.outputs)}
+    free: list[int] = []
+    size = len(fixed)
+    for i, step in enumerate(steps):
+        read = sorted({origin[a] for a in step.operands} - kept)
+        free += [register[a] for a in read if last_use[a] == i]
+        if origin[i] not in register:
+            register[i] = free.pop() if free else size
+        register[i] = register[origin[i]]
+        size = max(size, register[i] + 1)
+    return register
