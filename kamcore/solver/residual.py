@@ -28,15 +28,19 @@ from kamcore.torus.torus import Torus
 log = logging.getLogger(__name__)
 
 SAMPLES = 512  # points of the float64 pass that chooses the scales
-WORKSPACE = 1 << 26  # bytes for the pieces that threads are working on
-PACE = 3e-8  # about the seconds of one core for a point, an angle and a product of two limbs
+WORKSPACE = 1 << 26  # bytes
+PACE = 2e-8  # about the seconds of one core for a point, an angle and a product of two limbs
 SILENCE = 30  # seconds between two lines of progress
 
 
 def residual_memory(modes: int, grid: tuple[int, ...], limbs: int) -> int:
     """About the most bytes that `Residual.bundles` needs, beyond its torus of so many modes."""
-    values = 16 * len(grid) * LANES * prod(grid[:-1])
-    return 2 * values + synthesis_memory(modes, grid, limbs) + WORKSPACE
+    return _values_memory(grid) + synthesis_memory(modes, grid, limbs)
+
+
+def _values_memory(grid: tuple[int, ...]) -> int:
+    """Of two bundles, and of the pieces that threads are working on."""
+    return 32 * len(grid) * LANES * prod(grid[:-1]) + WORKSPACE
 
 
 class Residual:
@@ -72,10 +76,10 @@ class Residual:
         """About the time of all slabs on one core."""
         return PACE * prod(self.grid) * len(self.grid) * self.limbs**2
 
-    @property
-    def peak_bytes(self) -> int:
-        modes, d = self.torus.modes.shape
-        return torus_memory(modes, d, self.limbs) + residual_memory(modes, self.grid, self.limbs)
+    def peak_bytes(self, slabs: int) -> int:
+        """Of a process that has loaded the torus and computes so many slabs."""
+        torus = torus_memory(*self.torus.modes.shape, len(self.torus.coefficients))
+        return torus + _values_memory(self.grid) + self.synthesis.peak_bytes(slabs)
 
     @property
     def description(self) -> str:

@@ -68,7 +68,7 @@ class Sharing:
             **{"name": key[:16], "function": function.__name__, "settings": settings},
             **{"grid": residual.grid, "limbs": residual.limbs},
             shares=[(start, min(start + size, len(slabs))) for start in slabs[::size]],
-            peak_bytes=residual.peak_bytes + size * slab_bytes,
+            peak_bytes=residual.peak_bytes(size) + size * slab_bytes,
             seconds=residual.seconds * size / len(slabs),
         )
         paths = order.files(self.folder)

@@ -82,24 +82,17 @@ class Synthesis:
     def bundles(self, slabs: range) -> Iterator[tuple[int, np.ndarray]]:
         """The first slab of each bundle, and its source for `fields`, which the next overwrites."""
         d, starts, length = self.torus.dimension, slabs[::LANES], self.shape[-1]
-        width, sizes = 2 * d, [(len(x.table), self.count - x.grade) for x in self._lines]
-        each = sum(map(prod, sizes)) * 2 * LANES * width * LANES * 8
-        passes = len(starts) * each // _kept_bytes(len(self.torus.modes), d) + 1
-        share = -(-len(starts) // passes)
-        buffers = [parallel.claimed(empty((n * 2 * LANES * share * width,), k)) for n, k in sizes]
-        lines = empty((self._lines[-1].numbers.stop, width, 2), self.count)
+        width, share = 2 * d, self._bundles_per_pass(len(starts))
+        buffers = [parallel.claimed(empty((n * share,), count)) for n, count in self._kept_packs]
+        lines, *stages = (empty(shape, self.count) for shape in self._stage_shapes)
         lines["limbs"] = 0
-        stages = [
-            empty((*self._rows[axis].shape, width * prod(self.shape[axis + 1 : -1]), 2), self.count)
-            for axis in range(len(self.shape) - 2, 0, -1)
-        ]
         for group in parallel.pieces(len(starts), share):
             # Spare lanes repeat the last slab.
             indices = np.minimum(np.add.outer(starts[group], range(LANES)), length // 2)
             wanted, places = np.unique([indices, -indices % length], return_inverse=True)
             kept = [
-                buffer[: n * len(wanted) * width].reshape(n, -1, d, 2)
-                for buffer, (n, _) in zip(buffers, sizes, strict=True)
+                buffer[: len(some.table) * len(wanted) * width].reshape(-1, len(wanted), d, 2)
+                for buffer, some in zip(buffers, self._lines, strict=True)
             ]
             for some, target in zip(self._lines, kept, strict=True):
                 task = partial(self._last_axis, some, target, wanted)
@@ -126,6 +119,33 @@ class Synthesis:
         values = empty((1, self.shape[0], width * (columns.stop - columns.start), 2), self.count)
         transform(source, self._rows[0], values, width * columns.start)
         return values.reshape(self.shape[0], -1, width // 2, 2, 2)
+
+    def peak_bytes(self, slabs: int) -> int:
+        """Of its tables, and of `bundles` for so many slabs."""
+        stages = sum(map(prod, self._stage_shapes)) * self.count * LANES * 8
+        kept = self._bundles_per_pass(-(-slabs // LANES)) * self._bundle_bytes
+        return stages + kept + sum(lines.table.nbytes for lines in self._lines)
+
+    @property
+    def _stage_shapes(self) -> list[tuple[int, ...]]:
+        """Of a bundle after the last axis, and after each of the middle ones."""
+        width, axes = 2 * self.torus.dimension, range(len(self.shape) - 2, 0, -1)
+        middle = [(*self._rows[j].shape, width * prod(self.shape[j + 1 : -1]), 2) for j in axes]
+        return [(self._lines[-1].numbers.stop, width, 2), *middle]
+
+    @property
+    def _kept_packs(self) -> list[tuple[int, int]]:
+        """For each grade, the packs that a bundle keeps of the last axis, and their limbs."""
+        each = 4 * LANES * self.torus.dimension
+        return [(each * len(lines.table), self.count - lines.grade) for lines in self._lines]
+
+    @property
+    def _bundle_bytes(self) -> int:
+        return sum(map(prod, self._kept_packs)) * LANES * 8
+
+    def _bundles_per_pass(self, bundles: int) -> int:
+        passes = bundles * self._bundle_bytes // _kept_bytes(*self.torus.modes.shape) + 1
+        return -(-bundles // passes)
 
     def _grades(self) -> tuple[np.ndarray, np.ndarray]:
         """The place of each mode's line in a slab, and the grade at each place."""

@@ -12,7 +12,7 @@ from kamcore.arithmetic.limbs import LimbOverflow
 from kamcore.models import Planets
 from kamcore.solver import synthesis
 from kamcore.solver.measuring import residual_slabs, residual_values
-from kamcore.solver.residual import Residual, residual_memory
+from kamcore.solver.residual import WORKSPACE, Residual, residual_memory
 from kamcore.tapes.in_floats import evaluate
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.grid import Grid
@@ -101,6 +101,7 @@ def test_the_memory_estimate_holds():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < residual_memory(len(torus.modes), grid, 5) < 3 * peak
+    assert peak < Residual(torus, grid, 5).peak_bytes(65) < peak + 1.5 * WORKSPACE
 
 
 def test_bad_input_is_refused():
