@@ -21,8 +21,10 @@ log = logging.getLogger(__name__)
 SURVEY = 5_000  # at most, unless the outer planet needs more
 OUTER_ORBITS = 50  # of a survey
 SHORTEST, QUICK, LONGEST = 20_000, 60_000, 1_500_000  # N-body runs
+LAST_RESORT = 6_000_000  # an N-body run for a pair that averaging has failed
+BYTES_PER_ORBIT = 1000  # of a run and of the fit to its section
 TELLING = 500_000  # an N-body run that must show no chaos before the solver is blamed
-MOST_STEPS = 24  # per orbit of LONGEST and TELLING: an eccentricity over 0.4 gets fewer orbits
+MOST_STEPS = 24  # per orbit of a long run: an eccentricity over 0.4 gets fewer orbits
 BEATS = 8  # periods of the slowest difference of secular frequencies to follow
 AVERAGED_BEATS = 12
 FEWEST_BEATS = 6  # that the window can resolve
@@ -106,11 +108,29 @@ def first_plan(state: State) -> Plan:
     return exact
 
 
-def instead_of_averaging(state: State, slow: np.ndarray, failure: NoTorus) -> Plan | None:
-    """The N-body run that resolves these slow frequencies, if it is in reach and could help."""
-    duration = BEATS * 2 * np.pi / abs(slow).min()
-    in_reach = duration * FEWEST_BEATS / BEATS < (longest := _long(state, LONGEST))
-    return Plan("n-body", min(duration, longest)) if in_reach and failure.kind != "memory" else None
+def least_duration(slow: np.ndarray) -> float:
+    """Of a run that resolves these frequencies."""
+    return FEWEST_BEATS * 2 * np.pi / abs(slow).min()
+
+
+def instead_of_averaging(
+    state: State, slow: np.ndarray, names: Sequence[str], memory: float
+) -> Look | None:
+    """The N-body run that resolves these slow frequencies if it is in reach, or any shorter one.
+
+    A very long one waits for a shorter one, which may show chaos or a quicker libration.
+    """
+    least, reach = least_duration(slow), _long(state, LONGEST)
+    duration = least * BEATS / FEWEST_BEATS
+    if least < reach:
+        return look_at(state, Plan("n-body", min(duration, reach)), names)
+    if len(names) > 2:  # whose section has too many angles to be worth the wait
+        return None
+    look = long_look(state, names, None)
+    reach = _long(state, int(min(LAST_RESORT, memory / BYTES_PER_ORBIT)))
+    if look.resonance or least > reach:
+        return look
+    return look_at(state, Plan("n-body", min(duration, reach)), names)
 
 
 def lengthened(state: State, duration: float) -> Iterator[float]:

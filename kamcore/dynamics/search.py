@@ -56,14 +56,14 @@ class Search:
                         first_guess.from_averaging(self.model, state, analysis), analysis, state
                     )
                 except NoTorus as failure:
-                    if not (
-                        plan := looks.instead_of_averaging(
-                            state, omega[self.model.count :], failure
-                        )
-                    ):
+                    if failure.kind == "memory":
                         raise
                     log.info("%s Trying the N-body orbit.", failure)
-                    look = looks.look_at(state, plan, self.measured.names)
+                    slow, names = omega[self.model.count :], self.measured.names
+                    look = looks.instead_of_averaging(state, slow, names, self.memory)
+                    is_long = look and look.plan.duration >= looks.least_duration(slow)
+                    if not (look and (is_long or look.resonance)):
+                        raise
                     omega, analysis = look.lines.omega, look.analysis
             return self._from_orbit(state, omega, analysis)
         except NoTorus as failure:

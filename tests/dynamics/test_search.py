@@ -90,13 +90,30 @@ def test_librating_apsides_are_fitted_from_the_n_body_orbit_in_delaunays_angles(
     assert check.relative_difference < 1e-7
 
 
-def test_where_the_averaged_guess_fails_the_n_body_orbit_takes_over(close, monkeypatch):
+@pytest.fixture
+def beyond_averaging(close, monkeypatch):
     def fail(*_):
         raise NoTorus("No.")
 
     monkeypatch.setattr("kamcore.dynamics.first_guess.from_averaging", fail)
     averaged = close.analysis.model_copy(update={"method": "averaged"})
-    assert solve(close.model_copy(update={"analysis": averaged}))[1].orbit == "n-body"
+    return close.model_copy(update={"analysis": averaged})
+
+
+@pytest.mark.parametrize("longest", [looks.LONGEST, 2000], ids=["at once", "as a last resort"])
+def test_where_the_averaged_guess_fails_the_n_body_orbit_takes_over(
+    beyond_averaging, longest, monkeypatch
+):
+    monkeypatch.setattr(looks, "LONGEST", longest)
+    monkeypatch.setattr(looks, "TELLING", 1000)
+    assert solve(beyond_averaging)[1].orbit == "n-body"
+
+
+def test_an_orbit_that_is_out_of_reach_is_not_fitted(beyond_averaging, monkeypatch):
+    for name in "LONGEST", "TELLING", "LAST_RESORT":
+        monkeypatch.setattr(looks, name, 2000)
+    with pytest.raises(NoTorus, match=r"^No\. .*solver's limit"):
+        solve(beyond_averaging)
 
 
 def test_a_lack_of_memory_is_named_as_the_solvers_limit_and_of_the_flattened_copy(
