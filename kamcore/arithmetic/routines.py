@@ -70,6 +70,26 @@ class Whole:
         with cgutils.for_range(self.builder, self.value) as loop:
             yield Whole(self.builder, loop.index)
 
+    @contextmanager
+    def folding(self, start: Vector) -> Iterator[tuple[Whole, list[Vector]]]:
+        """A loop of at least one pass, its index, and a list of one vector that each pass replaces
+        for the next. It stays in a register."""
+        builder, before = self.builder, self.builder.block
+        builder.branch(body := builder.append_basic_block())
+        builder.position_at_end(body)
+        index, carried = builder.phi(_WHOLE), builder.phi(VECTOR)
+        yield Whole(builder, index), (held := [Vector(builder, carried)])
+        following = builder.add(index, _WHOLE(1))
+        for phi, first, later in (
+            (index, _WHOLE(0), following),
+            (carried, start.value, held[0].value),
+        ):
+            phi.add_incoming(first, before)
+            phi.add_incoming(later, builder.block)
+        after = builder.append_basic_block()
+        builder.cbranch(builder.icmp_signed("<", following, self.value), body, after)
+        builder.position_at_end(after)
+
     def _pointer(self, word: Whole | int, kind: ir.Type) -> ir.Value:
         return self.builder.inttoptr(self.after(word).value, kind.as_pointer())
 

@@ -138,11 +138,11 @@ class Candidate:
         basis = self.chart.basis[:, : self.dimension * derivatives]
         gains = np.vstack([np.ones(len(self._corners)), (self._corners @ abs(basis)).T])
         bounds = (gains * weights(strip, self._corners))[:, None] * self._sizes
-        largest = bounds.max(axis=(0, 1))
-        is_faint = largest < min(largest.max(), accuracy / (1000 * len(largest)))
+        is_faint = np.ones(len(self._corners), bool)
+        is_faint[leading(bounds.max(axis=(0, 1)), accuracy / 100, len(is_faint))] = False
 
-        places = np.flatnonzero(~is_faint[self._boxes])
-        modes, limbs = self.torus.modes[places], self.torus.coefficients[..., places]
+        places = np.flatnonzero((~is_faint).take(self._boxes))
+        modes, limbs = self.torus.modes[places], self.torus.coefficients.take(places, axis=2)
         factors = np.vstack([np.ones(len(modes), int), (modes @ basis).T])
         weight, floats = weights(strip, modes), limbs.sum(axis=0)
         missed = abs(floats)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from math import ceil, inf
 from typing import NamedTuple
 
@@ -73,21 +74,24 @@ class Balance:
     _seen: dict[tuple[int, float], Rehearsal] = field(default_factory=dict)
     _widest: dict[int, float] = field(default_factory=dict)
 
-    def settle(self, aim: float) -> float:
-        """Choose the widths for an aliasing of `aim`, and return the whole work."""
+    def settle(self, aim: float, trifle: float = 0) -> float:
+        """Choose the widths for an aliasing of `aim`, and return the whole work. A work under
+        `trifle` is not worth finer steps."""
         self.widths = [rounded(1.5 * width) for width in self.across]
         if not (work := self._work(self.widths, aim)) < inf:
             raise Unproved(UNCOVERED)
         for growth in GROWTHS:
             growing = list(range(len(self.widths)))
             while trials := [(j, rounded(min(growth * self.widths[j], WIDEST))) for j in growing]:
-                parallel.each(lambda trial: self._rehearsal(*trial), trials)
+                parallel.each(partial(self._try, most_work=work), trials)
                 for axis, width in trials:
                     widths = list(widened(self.widths, axis, width))
                     if (less := self._work(widths, aim)) < work:
                         self.widths, work = widths, less
                     else:
                         growing.remove(axis)
+            if work < trifle:
+                break
         return work
 
     def confirm(self, aim: float, perform: Callable[[tuple[float, ...], float], object]) -> None:
@@ -122,12 +126,16 @@ class Balance:
             return inf
         return covers + self.grid_work(tuple(ceil(size) for size in self._sizes(widths, aim)))
 
-    def _rehearsal(self, axis: int, width: float) -> Rehearsal:
+    def _try(self, trial: tuple[int, float], most_work: float) -> Rehearsal:
+        """A cover that alone takes more than the best work so far is given up."""
+        return self._rehearsal(*trial, min(most_work, MOST_WORK))
+
+    def _rehearsal(self, axis: int, width: float, most_work: float = MOST_WORK) -> Rehearsal:
         if not self.inner[axis] < width <= self._widest.get(axis, WIDEST):
             return Rehearsal(inf, inf)
         if (axis, width) not in self._seen:
             try:
-                found = rehearse(self.function(self._strip(axis, width)), self.slack, MOST_WORK)
+                found = rehearse(self.function(self._strip(axis, width)), self.slack, most_work)
             except Unproved:
                 found = Rehearsal(inf, inf)
             self._seen[axis, width] = found

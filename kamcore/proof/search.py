@@ -41,6 +41,7 @@ TORSION_SHARE = 0.5  # of the width of the field's strip
 TORSION_BYTES = 5e9
 BASE_MEMORY = 1 << 29
 SHAPE_TOLERANCE, LOOSEST_SHAPE = 1e-5, 1e-2  # of the aliasing in a range
+SHAPE_TRIFLE = 4e8  # about the work of trying finer steps in the widths
 SHAPE_ACROSS = 0.003  # under the size of a cell, so that it adds none
 ACCURACIES = (1e-16, ACCURACY, 1e-11, 1e-9, 1e-7)  # of K, for the mean torsion
 ILL_CONDITIONED = 1e8  # a torsion for which the first of these is worth its cost
@@ -234,7 +235,7 @@ class Search:
             lambda grid: SHAPE_WORK * prod(grid) * max(1, prod(grid) / ranges.MOST_POINTS),
         )
         try:
-            work = balance.settle(aim)
+            work = balance.settle(aim, SHAPE_TRIFLE)
             while prod(grid := balance.grid(aim)) > ranges.MOST_POINTS:
                 if (aim := 2 * aim) > LOOSEST_SHAPE:
                     raise Unproved("it needs too many points")

@@ -78,7 +78,8 @@ class Residual:
 
     def peak_bytes(self, slabs: int) -> int:
         """Of a process that has loaded the torus and computes so many slabs."""
-        torus = torus_memory(*self.torus.modes.shape, len(self.torus.coefficients))
+        limbs, d, modes = self.torus.coefficients.shape
+        torus = torus_memory(modes, d, limbs)
         return torus + _values_memory(self.grid) + self.synthesis.peak_bytes(slabs)
 
     @property

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kamcore import parallel
+from kamcore.arithmetic.compiling import compiled
 from kamcore.arithmetic.fft import transform
 from kamcore.arithmetic.limbs import CONSTANT_BITS, LIMB_BITS, constants, exponent_of
 from kamcore.arithmetic.simd import LANES, empty
@@ -42,6 +43,7 @@ class Lines(NamedTuple):
     numbers: slice
     table: np.ndarray  # (packs, index, LANES): the number of each mode, or -1
     omega: np.ndarray  # in their limbs
+    first_term: int  # of the stored coefficients; the earlier ones are zero on all these lines
 
 
 class Synthesis:
@@ -71,10 +73,10 @@ class Synthesis:
         self._field_scales = np.ldexp(1.0, np.negative(fields))
         self._mode_scales = np.ldexp(1.0, [-exponent_of(r) for r in reach])
         omega = omega / [Fraction(s * 2.0**rate) for s in self._mode_scales]
-        places, self.grades = self._grades()
+        places, self.grades, zeros = self._grades()
         self._rows, tables = _support(torus.modes, places, self.grades, self.shape)
         self._lines = [
-            Lines(grade, numbers, table, constants(omega, count - grade))
+            Lines(grade, numbers, table, constants(omega, count - grade), zeros[grade])
             for grade, numbers, table in tables
         ]
         self.columns = _tasks(prod(self.shape[1:-1]), self.shape[0])
@@ -147,29 +149,28 @@ class Synthesis:
         passes = bundles * self._bundle_bytes // _kept_bytes(*self.torus.modes.shape) + 1
         return -(-bundles // passes)
 
-    def _grades(self) -> tuple[np.ndarray, np.ndarray]:
-        """The place of each mode's line in a slab, and the grade at each place."""
-        modes, size = self.torus.modes, prod(self.shape[:-1])
+    def _grades(self) -> tuple[np.ndarray, np.ndarray, list[int]]:
+        """The place of each mode's line in a slab, the grade at each place, and for each grade the
+        number of leading terms that are zero in all its modes."""
+        modes, size = self._modes, prod(self.shape[:-1])
         places = np.zeros(len(modes), int)
         if modes.shape[1] > 1:
             places = np.ravel_multi_index(tuple(modes[:, :-1].T), self.shape[:-1], "wrap")
         if len(modes) < GRADED_FROM:
-            return places, np.zeros(size, int)
-
-        def sums(j: int) -> np.ndarray:
-            terms = (np.bincount(places, abs(c), size) for c in self.torus.coefficients[:, j])
-            return sum(terms) * self._field_scales[j]
-
-        sizes = np.max(parallel.each(sums, range(self.torus.dimension)), axis=0)
-        grades = (-HEADROOM - np.frexp(sizes + 1e-300)[1]) // LIMB_BITS
-        return places, grades.clip(0, self.count - 1)
+            return places, np.zeros(size, int), [0]
+        terms, d, _ = self._coefficients.shape
+        rows = self._coefficients.reshape(terms * d, -1)
+        sums = np.reshape(parallel.each(partial(_line_sums, places, size), rows), (terms, d, size))
+        sizes = (sum(sums) * self._field_scales[:, None]).max(axis=0)
+        grades = ((-HEADROOM - np.frexp(sizes + 1e-300)[1]) // LIMB_BITS).clip(0, self.count - 1)
+        zeros = [int(sums[..., grades == g].any(axis=(1, 2)).argmax()) for g in range(self.count)]
+        return places, grades, zeros
 
     def _last_axis(self, lines: Lines, kept: np.ndarray, wanted: np.ndarray, piece: slice) -> None:
         """Fill some packs of kept (packs, wanted indices, d, 2)."""
         scales = np.ldexp(self._field_scales, LIMB_BITS * lines.grade), self._mode_scales
-        rows, source = gathered(
-            lines.table[piece], self._coefficients, self._modes, *scales, lines.omega
-        )
+        terms = self._coefficients[lines.first_term :]
+        rows, source = gathered(lines.table[piece], terms, self._modes, *scales, lines.omega)
         transform(source, rows, kept[piece], kept=wanted)
 
 
@@ -184,6 +185,16 @@ def synthesis_memory(modes: int, grid: tuple[int, ...], count: int) -> int:
     cell = 4 * d * count * 8
     kept = max(LANES * lines * cell, _kept_bytes(modes, d))
     return (LANES * cells * cell + 4 * lines * shape[-1]) + min(kept, lines * cell * shape[-1])
+
+
+@compiled
+def _line_sums(places: np.ndarray, size: int, terms: np.ndarray) -> np.ndarray:
+    """Of the absolute values at each place."""
+    sums = np.zeros(size)
+    for i, term in enumerate(terms):
+        if term != 0:
+            sums[places[i]] += abs(term)
+    return sums
 
 
 def _kept_bytes(modes: int, d: int) -> int:

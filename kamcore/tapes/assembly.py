@@ -1,28 +1,32 @@
 """Give the steps of a program their registers, and each sum a routine of its shape, in which no
 limb is multiplied that is known to be zero or that would not show."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from fractions import Fraction
-from functools import lru_cache
+from functools import lru_cache, reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
 
 from kamcore.arithmetic.limbs import LIMB_BITS, constants
 from kamcore.arithmetic.routines import Whole, routine
-from kamcore.arithmetic.simd import LANES
+from kamcore.arithmetic.simd import LANES, Vector
 from kamcore.arithmetic.sums import Number, Sum
 from kamcore.tapes.program import MOST_TERMS, Code, Program, Step
 
-BLOCK = 64 // LANES  # packs in a register
+BLOCK = 16  # packs in a register
 PLACES = 2  # the column of the code from which on it holds registers
 
 
 class Assembly(NamedTuple):
-    code: np.ndarray  # rows: the code, a sum's routine, the registers of the result and operands
+    lines: np.ndarray  # the steps that have work to do
+    code: np.ndarray  # rows: the code, its routine or 0, the registers of the result and operands
     windows: np.ndarray  # (steps, 3, 2): the levels that the first three of those registers hold
     parameters: np.ndarray  # rows: the parameter, or the multiples of a sum's terms
-    constants: np.ndarray  # which fill the first registers
     outputs: np.ndarray  # rows: a register and its levels
+    constants: np.ndarray  # which fill the first registers
 
 
 @lru_cache(maxsize=8)
@@ -42,10 +46,14 @@ def assemble(program: Program) -> Assembly:
         elif step.code == Code.CONSTANT:
             scale = 2 ** (LIMB_BITS * step.window.stop)
             values.append(Fraction(round(step.parameter * scale), scale))
+        elif step.code == Code.MEASURED:
+            code[i, 1] = _measure(program.count, range(*windows[i, 1]))
         elif step.code < Code.MEASURED:
             parameters[i, 0] = step.parameter
     outputs = np.array([(registers[i], *held[i]) for i in program.outputs])
-    return Assembly(code, windows, parameters, constants(values, program.count)["limbs"], outputs)
+    lines = np.flatnonzero((code[:, 0] != Code.CONSTANT) & (code[:, 0] <= Code.MEASURED))
+    limbs = constants(values, program.count)["limbs"]
+    return Assembly(lines.astype(np.uintp), code, windows, parameters, outputs, limbs)
 
 
 def _shape(step: Step, steps: tuple[Step, ...]) -> tuple[tuple[int, tuple[range, ...]], ...]:
@@ -63,7 +71,7 @@ def _sum(arguments: list[Whole], count: int, window: range, shape: tuple) -> Non
     (row, multiples, peak, registers), words = arguments, count * LANES
     places = range(PLACES, PLACES + 1 + sum(len(factors) for _, factors in shape))
     starts = [registers.after(row.whole(k) * (BLOCK * words)) for k in places]
-    with row.integer(BLOCK).times() as i:
+    with _block(peak) as (i, record):
         target, *packs = (start.after(i * words) for start in starts)
         operands, total = iter(packs), Sum.empty(window, row)
         for k, (sign, windows) in enumerate(shape):
@@ -76,9 +84,29 @@ def _sum(arguments: list[Whole], count: int, window: range, shape: tuple) -> Non
                 x = Number({level: limb * n for level, limb in x.items()})
             total = total.plus_product(-x if sign < 0 else x, *y)
         result = total.carried()
-        largest = abs(result[window.start]).at_least(peak.vector(0))
-        result.store(target)  # in between, or LLVM would store the peak through a slow mask
-        peak.store(0, largest)
+        result.store(target)
+        record(result[window.start])
+
+
+@routine
+def _measure(arguments: list[Whole], count: int, window: range) -> None:
+    """Raise the peak to the size of a register's numbers, as floats."""
+    (row, _, peak, registers), words = arguments, count * LANES
+    start = registers.after(row.whole(PLACES) * (BLOCK * words))
+    with _block(peak) as (i, record):
+        record(reduce(add, reversed(Number.at(start.after(i * words), window).values())))
+
+
+@contextmanager
+def _block(peak: Whole) -> Iterator[tuple[Whole, Callable[[Vector], None]]]:
+    """A loop over the packs of a register, and a function that records a value in the peak."""
+    with peak.integer(BLOCK).folding(peak.vector(0)) as (i, largest):
+
+        def record(value: Vector) -> None:
+            largest[0] = abs(value).at_least(largest[0])
+
+        yield i, record
+    peak.store(0, largest[0])
 
 
 def _origins(steps: tuple[Step, ...]) -> list[int]:

@@ -47,10 +47,12 @@ def run(program: Program, inputs: np.ndarray, floats: np.ndarray) -> tuple[np.nd
         if len(wanted) and not (len(array) == len(inputs) and wanted.max() < array.shape[1]):
             raise ValueError("the program takes more inputs")
     result = empty((len(inputs), len(program.outputs)), program.count)
-    registers = vectors(empty((assembly.code[:, PLACES:].max() + 1, BLOCK), program.count))
+    registers = empty((assembly.code[:, PLACES:].max() + 1, BLOCK), program.count)
+    registers["limbs"][: len(assembly.constants)] = assembly.constants[:, None]
     lanes = np.zeros((len(program.steps), LANES))
-    table = roots(TABLE_SIZE, program.count)["limbs"]
-    _interpret(registers, *assembly, table, inputs["limbs"], floats, result["limbs"], lanes)
+    lanes[assembly.code[:, 0] == Code.CONSTANT] = abs(assembly.constants[:, 0])
+    arrays = roots(TABLE_SIZE, program.count)["limbs"].ravel(), inputs["limbs"], floats
+    _interpret(vectors(registers), *assembly[:-1], *arrays, result["limbs"], lanes)
     return result, ranges.peaks(lanes.T.copy().max(axis=0))  # far faster than along short rows
 
 
@@ -97,10 +99,10 @@ _ranges = lru_cache(maxsize=8)(_Ranges)
 @compiled
 def _interpret(
     registers: np.ndarray,  # a row for each limb of each pack of each register
+    lines: np.ndarray,
     code: np.ndarray,
     windows: np.ndarray,
     parameters: np.ndarray,
-    constants: np.ndarray,
     outputs: np.ndarray,
     table: np.ndarray,
     inputs: np.ndarray,
@@ -110,63 +112,82 @@ def _interpret(
 ) -> None:
     count, last, scratch = inputs.shape[2], len(inputs) - 1, np.zeros((3, BLOCK, LANES))
     flat = scratch.reshape(3, BLOCK * LANES)
+    rows, numbers, records = _rows(code), _rows(parameters), _rows(peaks)
+    memory = np.int64(registers.ctypes.data)
     for start in range(0, len(inputs), BLOCK):  # the last block is filled up with the last pack
-        for line in range(len(code)):
-            op = code[line, 0]
-            if op == Code.SUM:
-                row, multiples = _address(code, line), _address(parameters, line)
-                call(code[line, 1], row, multiples, _address(peaks, line), _address(registers, 0))
+        for line in lines:
+            if code[line, 1]:
+                row, multiples = _address(rows, line), _address(numbers, line)
+                call(code[line, 1], row, multiples, _address(records, line), memory)
                 continue
-            if op > Code.MEASURED or op == Code.CONSTANT and start > 0:
-                continue
-            parameter, peak = parameters[line, 0], load(peaks, line)
+            op, parameter, peak = code[line, 0], parameters[line, 0], load(peaks, line)
             x, stop = code[line, PLACES] * BLOCK * count, windows[line, 0, 1]
-            if op == Code.CONSTANT or op == Code.INPUT:
-                for i in range(BLOCK):
-                    for level in range(stop):
-                        if op == Code.INPUT:
-                            value = load(inputs, (min(start + i, last), int(parameter), level))
-                        else:
-                            value = repeated(constants[code[line, PLACES], level, 0])
+            if op == Code.INPUT:
+                for level in range(stop):
+                    for i in range(BLOCK):
+                        value = load(inputs, (min(start + i, last), int(parameter), level))
                         store(registers, x + i * count + level, value)
-                    peak = raise_peak(peak, load(registers, x + i * count))
-                store(peaks, line, peak)
-                continue
-            for k in range(1, 3 if op == Code.GUESS_KEPLER else 1 if op == Code.FLOAT_INPUT else 2):
-                low, high = windows[line, k, 0], windows[line, k, 1]
+            elif op == Code.FLOAT_INPUT:
                 for i in range(BLOCK):
-                    first = (code[line, PLACES + k] * BLOCK + i) * count
-                    store(scratch, (k, i), nearest_float(registers, first + low, first + high))
-            if op == Code.MEASURED:
-                for i in range(BLOCK):
-                    peak = raise_peak(peak, load(scratch, (1, i)))
-            elif op == Code.COSINE or op == Code.SINE:
-                for i in range(BLOCK):
-                    for lane in range(LANES):
-                        entry = int(scratch[1, i, lane] * parameter * TABLE_SIZE) % TABLE_SIZE
-                        for level in range(count):
-                            number = table[entry, int(op == Code.SINE), level, 0]
-                            registers[x + i * count + level, lane] = number
+                    store(scratch, (0, i), load(floats, (min(start + i, last), int(parameter))))
+            else:
+                for k in range(1, 3 if op == Code.GUESS_KEPLER else 2):
+                    first = code[line, PLACES + k] * BLOCK * count
+                    low, high = first + windows[line, k, 0], first + windows[line, k, 1]
+                    for i in range(BLOCK):
+                        value = nearest_float(registers, low + i * count, high + i * count)
+                        store(scratch, (k, i), value)
+            if op == Code.COSINE or op == Code.SINE:
+                _look_up(table, op == Code.SINE, parameter, flat, registers, x, count)
+            if op < Code.FLOAT_INPUT:
                 for i in range(BLOCK):
                     peak = raise_peak(peak, load(registers, x + i * count))
             else:
-                for i in range(BLOCK if op == Code.FLOAT_INPUT else 0):
-                    store(scratch, (0, i), load(floats, (min(start + i, last), int(parameter))))
                 _guess(op, parameter, flat, BLOCK * LANES)
                 for i in range(BLOCK):
                     store_nearest(registers, x + i * count, stop, load(scratch, (0, i)))
                     peak = raise_peak(peak, load(scratch, (0, i)))
             store(peaks, line, peak)
-        for i, j in np.ndindex(min(BLOCK, len(inputs) - start), len(outputs)):
-            for level in range(count):
-                limb = load(registers, (outputs[j, 0] * BLOCK + i) * count + level)
-                is_held = outputs[j, 1] <= level < outputs[j, 2]
-                store(result, (start + i, j, level), limb if is_held else repeated(0.0))
+        for j in range(len(outputs)):
+            first, low, high = outputs[j, 0] * BLOCK * count, outputs[j, 1], outputs[j, 2]
+            for i in range(min(BLOCK, len(inputs) - start)):
+                for level in range(count):
+                    limb = load(registers, first + i * count + level)
+                    store(
+                        result,
+                        (start + i, j, level),
+                        limb if low <= level < high else repeated(0.0),
+                    )
 
 
 @inline
-def _address(array: np.ndarray, row: int) -> np.int64:
-    return np.int64(array.ctypes.data) + row * array.strides[0]
+def _rows(array: np.ndarray) -> tuple[np.int64, int]:
+    return np.int64(array.ctypes.data), array.strides[0]
+
+
+@inline
+def _address(rows: tuple[np.int64, int], line: int) -> np.int64:
+    return rows[0] + np.int64(line) * rows[1]
+
+
+@inline
+def _look_up(
+    table: np.ndarray,
+    part: int,
+    parameter: float,
+    rows: np.ndarray,
+    registers: np.ndarray,
+    first: int,
+    count: int,
+) -> None:
+    """The cosines or the sines of the second row, in turns over the parameter. Unsigned indices
+    spare numba's test of their sign."""
+    for i in range(BLOCK):
+        for lane in range(LANES):
+            entry = int(rows[1, i * LANES + lane] * parameter * TABLE_SIZE) & (TABLE_SIZE - 1)
+            source, target = np.uintp((2 * entry + part) * count), np.uintp(first + i * count)
+            for level in range(np.uintp(count)):
+                registers[target + level, lane] = table[source + level]
 
 
 @helper

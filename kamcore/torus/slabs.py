@@ -32,7 +32,9 @@ class Slab(NamedTuple):
     def on(self, lines: np.ndarray) -> Slab:
         """With zeros on further lines."""
         terms = np.zeros((len(self.terms), len(lines)), complex)
-        terms[:, np.searchsorted(lines, self.lines)] = self.terms
+        places = np.searchsorted(lines, self.lines)
+        for target, row in zip(terms, self.terms, strict=True):  # faster than all rows at once
+            target[places] = row
         return Slab(lines, terms)
 
 
@@ -171,8 +173,12 @@ class Slabs:
     def _align(self) -> np.ndarray:
         """Give all slabs the same lines, and return these."""
         lines = _union(self.grid, [np.zeros(1, int), *(slab.lines for slab in self.slabs)])
-        for t, slab in enumerate(self.slabs):
-            self.slabs[t] = slab if len(slab.lines) == len(lines) else slab.on(lines)
+
+        def widen(t: int) -> None:
+            if len(self.slabs[t].lines) < len(lines):
+                self.slabs[t] = self.slabs[t].on(lines)
+
+        parallel.each(widen, range(len(self.slabs)))
         return lines
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import operator
 import os
 import shutil
 from importlib.metadata import version
@@ -12,7 +13,7 @@ import numpy as np
 import zarr
 from zarr.codecs import ZstdCodec
 
-from kamcore import models
+from kamcore import models, parallel
 from kamcore.errors import InputError
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.graded import graded
@@ -46,21 +47,15 @@ def save(
         "provenance": {"kamcore": version("kamcore"), **(provenance or {})},
     }
     attributes = json.loads(json.dumps(attributes))
-    attributes["checksum"] = _digest(attributes, torus.modes, torus.coefficients)
     partial = path.with_name(f".{path.name}.partial")
     try:
-        group = zarr.create_group(partial, overwrite=True, attributes=attributes)
-        for name, data, chunks, axes in (
-            ("modes", torus.modes.astype("<i4"), (CHUNK, torus.dimension), ("mode", "angle")),
-            ("coefficients", torus.coefficients, (1, 1, CHUNK), ("limb", "pair", "mode")),
-        ):
-            group.create_array(
-                name,
-                data=data,
-                chunks=tuple(map(min, chunks, data.shape)),
-                dimension_names=axes,
-                compressors=ZstdCodec(level=1),
-            )
+        group = zarr.create_group(partial, overwrite=True)
+        tasks = (
+            lambda: _digest(attributes, torus.modes, torus.coefficients),
+            lambda: _write_arrays(group, torus),
+        )
+        checksum, _ = parallel.each(operator.call, tasks)
+        group.update_attributes(attributes | {"checksum": checksum})
         shutil.rmtree(path, ignore_errors=True)
         partial.rename(path)
     finally:
@@ -110,6 +105,30 @@ def load_with_provenance(path: str | os.PathLike[str]) -> tuple[Torus, dict[str,
         Place.from_json(attributes["place"]) if attributes.get("place") else None,
     )
     return torus, attributes["provenance"]
+
+
+def _write_arrays(group: zarr.Group, torus: Torus) -> None:
+    """Chunks of zeros at the ends of a limb are left out. zarr would be slow to find them."""
+
+    def create(name: str, data: np.ndarray, chunks: tuple, axes: tuple[str, ...]) -> zarr.Array:
+        return group.create_array(
+            name,
+            shape=data.shape,
+            dtype=data.dtype,
+            chunks=tuple(map(min, chunks, data.shape)),
+            dimension_names=axes,
+            compressors=ZstdCodec(level=1),
+            config={"write_empty_chunks": True},
+        )
+
+    modes, limbs = torus.modes.astype("<i4"), torus.coefficients
+    create("modes", modes, (CHUNK, torus.dimension), ("mode", "angle"))[...] = modes
+    stored = create("coefficients", limbs, (1, 1, CHUNK), ("limb", "pair", "mode"))
+    for level, limb in enumerate(limbs):
+        pieces = parallel.pieces(len(modes), CHUNK)
+        if held := [piece for piece in pieces if limb[:, piece].view(np.int64).any()]:
+            span = slice(held[0].start, held[-1].stop)
+            stored[level, :, span] = limb[:, span]
 
 
 def _format_version(torus: Torus) -> int:

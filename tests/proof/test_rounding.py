@@ -132,7 +132,8 @@ def test_lines_of_fewer_limbs_stay_within_the_bound(monkeypatch):
     sizes = np.random.default_rng(1).uniform(0.3, 1, (2, len(extra))) * 2.0 ** (
         -21 * extra[:, 0] - 7
     )
-    terms = np.pad(sizes[None], ((0, len(torus.coefficients) - 1), (0, 0), (0, 0)))
+    first_terms = np.minimum(extra[:, 0] // 4, len(torus.coefficients) - 1)
+    terms = sizes * (first_terms == np.arange(len(torus.coefficients))[:, None, None])
     torus = replace(
         torus,
         modes=np.vstack([torus.modes, extra]),
@@ -140,6 +141,7 @@ def test_lines_of_fewer_limbs_stay_within_the_bound(monkeypatch):
     )
     graded = synthesis.Synthesis(torus, grid, 5)
     assert [lines.grade for lines in graded._lines] == [0, 1, 2, 3, 4]
+    assert [lines.first_term for lines in graded._lines] == [0, 0, 1, 1, 2]
     with mpmath.workprec(320):
         allowed = synthesis_error(torus, grid, 5).largest
         c = np.apply_along_axis(mpmath.fsum, 0, torus.coefficients)

@@ -1,5 +1,6 @@
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -60,6 +61,15 @@ def test_damage_is_detected_and_the_store_is_named(path, damage):
     damage(path)
     with pytest.raises(kamcore.InputError, match="torus.zarr is truncated, edited"):
         kamcore.load(path)
+
+
+def test_chunks_of_zeros_are_left_out_and_come_back(rotors_torus, tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "CHUNK", 4)
+    limbs = np.zeros((4, *rotors_torus.floats.shape))
+    limbs[0, :, :5], limbs[1, 1, [9, 20]], limbs[3, 0, -1] = 1.5, 1e-20, -0.0
+    store.save(replace(rotors_torus, coefficients=limbs), path := tmp_path / "torus.zarr")
+    assert store.load(path).coefficients.tobytes() == limbs.tobytes()
+    assert len(list(path.glob("coefficients/c/*/*/*"))) == 2 * (2 + 4 + 1)
 
 
 def test_a_later_format_asks_for_an_upgrade(path):
