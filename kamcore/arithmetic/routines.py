@@ -108,7 +108,9 @@ def routine(define: Callable[..., None]) -> Callable[..., int]:
         engine, context = _engine()
         engine.add_module(binding.parse_assembly(str(module), context))
         engine.finalize_object()
-        return engine.get_function_address(name)
+        if not (start := engine.get_function_address(name)):
+            raise RuntimeError(f"LLVM did not compile {define.__name__}{settings}")
+        return start
 
     @wraps(define)
     def address(*settings: Any) -> int:

@@ -70,6 +70,13 @@ def leading(sizes: np.ndarray, accuracy: float, most: int) -> np.ndarray:
     return order[np.searchsorted(np.cumsum(sizes[order[:-1]]), accuracy) :][-most:]
 
 
+def read_only(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For what the search gets to see, since that is not trusted."""
+    for array in arrays:
+        array.setflags(write=False)
+    return arrays
+
+
 class Head(NamedTuple):
     """Some terms of K in float64. The tails bound the weighted sums of what they miss."""
 
@@ -124,7 +131,7 @@ class Candidate:
         if not np.diff(np.sort(places)).all():
             raise Unproved("a mode is listed twice")
         self.torus, self.dimension = torus, d
-        self._boxes, self._corners, self._sizes = _boxes(torus, self.reach)
+        self._boxes, self._corners, self._sizes = read_only(*_boxes(torus, self.reach))
         if not np.isfinite(self._sizes).all():
             raise Unproved("a coefficient is not finite")
         if not self._sizes.any():
@@ -139,7 +146,7 @@ class Candidate:
         gains = np.vstack([np.ones(len(self._corners)), (self._corners @ abs(basis)).T])
         bounds = (gains * weights(strip, self._corners))[:, None] * self._sizes
         is_faint = np.ones(len(self._corners), bool)
-        is_faint[leading(bounds.max(axis=(0, 1)), accuracy / 100, len(is_faint))] = False
+        is_faint[leading(bounds.max(axis=(0, 1)), accuracy / 1000, len(is_faint))] = False
 
         places = np.flatnonzero((~is_faint).take(self._boxes))
         modes, limbs = self.torus.modes[places], self.torus.coefficients.take(places, axis=2)
@@ -163,7 +170,8 @@ class Candidate:
     def real_head(self) -> Head:
         """K on the real torus, as well as float64 holds it."""
         accuracy = SLACK * self._sizes.max()
-        return self.head([0] * self.dimension, accuracy, len(self.torus.modes), derivatives=False)
+        head = self.head([0] * self.dimension, accuracy, len(self.torus.modes), derivatives=False)
+        return Head(*read_only(*head))
 
     def with_winding(self, tape: Tape) -> Tape:
         """From a tape of K, or of K and DK Q row by row, one of theta and their periodic parts."""

@@ -12,7 +12,7 @@ from flint import ctx
 from kamcore.models import Planets
 from kamcore.proof import ranges, theorem
 from kamcore.proof.aliasing import rms_aliasing
-from kamcore.proof.candidate import Candidate, Unproved, inflated
+from kamcore.proof.candidate import Candidate, Unproved, inflated, read_only
 from kamcore.proof.cover import OVERSHOOT, Composition, Slack, supremum
 from kamcore.proof.diophantine import PRECISION
 from kamcore.proof.frame import Frame, bound_frame, defect_for
@@ -133,8 +133,7 @@ class Enclosures:
         return Error(residual, rounding, aliased)
 
     def _part(self, name: str, bound: Callable[[], Arrays], *choices: Any) -> Arrays:
-        """The name and the choices must fix the result. Its arrays are read-only, since the search
-        sees them and is not trusted."""
+        """The name and the choices must fix the result."""
 
         def enclose() -> Arrays:
             log.info("Enclosing %s", name)
@@ -145,9 +144,7 @@ class Enclosures:
                 raise Unproved(f"in enclosing {name}, {failure}") from failure
 
         if (key := (name, *choices)) not in self._known:
-            self._known[key] = self._store.kept(enclose, *key)
-            for array in self._known[key]:
-                array.setflags(write=False)
+            self._known[key] = read_only(*self._store.kept(enclose, *key))
         return self._known[key]
 
 

@@ -184,7 +184,8 @@ def _look_up(
     spare numba's test of their sign."""
     for i in range(BLOCK):
         for lane in range(LANES):
-            entry = int(rows[1, i * LANES + lane] * parameter * TABLE_SIZE) & (TABLE_SIZE - 1)
+            number = rows[1, i * LANES + lane] * parameter * TABLE_SIZE
+            entry = int(number if abs(number) < 2.0**62 else 0.0) & (TABLE_SIZE - 1)
             source, target = np.uintp((2 * entry + part) * count), np.uintp(first + i * count)
             for level in range(np.uintp(count)):
                 registers[target + level, lane] = table[source + level]
