@@ -12,7 +12,7 @@ import numpy as np
 
 from kamcore import parallel
 from kamcore.errors import NoTorus
-from kamcore.memory import memory_limit
+from kamcore.memory import memory_limit, release
 from kamcore.solver.balancing import frame_reach
 from kamcore.solver.decisions import Progress, Step, negligible
 from kamcore.solver.measuring import SAMPLED, residual_slabs, residual_values
@@ -80,6 +80,7 @@ class Newton:
         self._require_memory(torus)
         error: np.ndarray | Slabs
         if self.limbs and not self.steered:
+            release()
             floor = negligible(torus, self.target) / CAUTION
             error, largest, sample = residual_slabs(torus, self.limbs, floor, self.sharing)
         else:

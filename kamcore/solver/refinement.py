@@ -63,12 +63,14 @@ def refine(
     """The torus of exactly this frequency with an error of at most `target`, and how it went."""
     limbs = limbs_for(torus, target)
     points = Restart(restart, store.fingerprint(torus), frequency.to_json(), target)
-    iterate = points.load_iterate() or Iterate(replace(_start(torus, target), frequency=frequency))
+    given = replace(torus)  # a copy, whose cached arrays go with it
+    iterate = points.load_iterate() or Iterate(replace(_start(given, target), frequency=frequency))
     newton = Newton(target, limbs, memory, sharing=sharing)
     if torus.error < SETTLED:
         newton.anchor = replace(
-            torus.significant.in_frame(iterate.torus.frame), frequency=frequency
+            given.significant.in_frame(iterate.torus.frame), frequency=frequency
         )
+    del given
     try:
         while not (iterate := newton.step(iterate)).done:
             points.save_iterate(iterate)

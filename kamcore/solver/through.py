@@ -64,4 +64,4 @@ def sampled_error(torus: Torus) -> float:
 
 def _in_the_end(torus: Torus, target: float) -> str:
     needed = max(step_memory(each, None) for each in (torus, spectrum.adapted(torus, target)))
-    return f"To judge by the spectrum so far, the last steps would take {needed / 1e9:.2g} GB."
+    return f"To judge by the spectrum so far, the last steps would take {needed / 1e9:.1f} GB."
