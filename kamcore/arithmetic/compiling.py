@@ -53,6 +53,13 @@ def compiled(function: Any) -> Any:
         return build(copy)
 
 
+def is_on_disk(kernel: Any) -> bool:
+    """Whether some process has compiled it."""
+    function = kernel.py_func
+    name = f"{Path(function.__code__.co_filename).stem}.{function.__qualname__}"
+    return any(Path(kernel.stats.cache_path).glob(f"{name}-*.nbi"))
+
+
 @cache
 def _temporary_folder() -> str:
     """Private to this process, since numba runs whatever it finds in its cache."""

@@ -54,6 +54,11 @@ class Engine:
         return self.cores
 
     @property
+    def has_spare_cores(self) -> bool:
+        """Whether a job with one thread leaves some idle, on this machine."""
+        return not self._workflow.non_local_exec and self.cores > 1
+
+    @property
     def is_touching(self) -> bool:
         return self._workflow.touch
 

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 from kamcore.errors import KamcoreError
-from kamcore.running import batches, jobs, layout, reading, results
+from kamcore.running import batches, jobs, layout, reading, results, warming
 from kamcore.running.engine import Engine
 from kamcore.running.planning import Plan
 from kamcore.solver.order import SHARE, Order
@@ -215,6 +215,11 @@ def remove_outdated_results():
             jobs.remove(Path(file))
     for result in PLAN.results.values():
         results.remove_outdated(result)
+
+
+def warm_up():
+    if ENGINE.has_spare_cores and not ENGINE.is_touching:
+        warming.start({job.rule.name for job in ENGINE.jobs()})
 
 
 def tidy_up():
