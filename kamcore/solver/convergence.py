@@ -1,6 +1,6 @@
 """Newton's method to a given invariance error, on a grid that grows when it must.
 
-Only the residual needs many digits. The correction is solved for in float64, which gains some eight
+Only the residual needs many digits. The correction is solved for in float64, which gains some ten
 digits a step however small the error already is.
 """
 
@@ -25,7 +25,6 @@ from kamcore.solver.steering import aim, located
 from kamcore.torus import spectrum
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.graded import expected_modes, thinning, torus_memory
-from kamcore.torus.grid import NOISE
 from kamcore.torus.slabs import Slabs
 from kamcore.torus.torus import Torus, integer_inverse
 
@@ -56,7 +55,7 @@ class Newton:
 
     A `steered` torus is taken through the state of its place, and its frequency gives way. It may
     start from a rough guess. Any other takes its steps in limbs slab by slab. Its `anchor` is the
-    solution, to float64 and in the iterates' frame, whose linearization then serves every time.
+    solution to float64, whose linearization then serves every time.
     """
 
     target: float
@@ -138,7 +137,9 @@ class Newton:
         size = parallel.largest(correction.terms.values)
         if not size < 10 * parallel.largest(torus.coefficients[0]):
             raise _failure(torus, iterate.history)
-        torus = corrected(torus, correction.terms, max(floor, NOISE * size), self.limbs)
+        torus = corrected(
+            torus, correction.terms, max(floor, correction.terms.noise(torus.grid)), self.limbs
+        )
         if correction.omega.any():
             omega = torus.frequency.floats + torus.frame.T @ correction.omega
             torus = replace(torus, frequency=Frequency.from_floats(omega))
@@ -176,7 +177,7 @@ class Newton:
     def _linearize(self, torus: Torus) -> SlabLinearization:
         if self._frozen and self._frozen.grid == torus.grid:
             return self._frozen
-        base = self.anchor or torus.significant
+        base = self.anchor.in_frame(torus.frame) if self.anchor else torus.significant
         enough = spectrum.grid_for(np.maximum(base.extent, frame_reach(base, torus.grid)))
         base = spectrum.on_grid(base, tuple(map(min, torus.grid, enough)))
         linearization = SlabLinearization(base, torus.grid)

@@ -1,7 +1,7 @@
 """Add a float64 correction to the sparse coefficients of a torus."""
 
 from dataclasses import replace
-from math import prod
+from math import prod, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +11,10 @@ from kamcore.arithmetic.compiling import compiled
 from kamcore.arithmetic.limbs import LIMB_BITS, round_to_limbs
 from kamcore.torus import spectrum
 from kamcore.torus.graded import PIECE, graded
-from kamcore.torus.grid import Grid
+from kamcore.torus.grid import NOISE, Grid
 from kamcore.torus.torus import Torus
+
+SPREAD = 5  # which few modes of noise exceed
 
 
 class Terms(NamedTuple):
@@ -25,6 +27,12 @@ class Terms(NamedTuple):
         rows = series.reshape(len(series), -1)
         places = np.flatnonzero(np.any([abs(row) > floor for row in rows], axis=0))
         return cls(places, rows.take(places, axis=1))
+
+    def noise(self, grid: tuple[int, ...]) -> float:
+        """The size up to which a term may be rounding alone. That of the values is spread evenly
+        over the modes of the grid."""
+        norm = max(parallel.each(np.linalg.norm, self.values))
+        return float(SPREAD * NOISE * norm / sqrt(prod(grid)))
 
 
 def corrected(torus: Torus, terms: Terms, floor: float, limbs: int | None) -> Torus:

@@ -1,6 +1,7 @@
 """Refine an invariant torus by one level of precision (Figueras and Haro 2025, section 3.2)."""
 
 from dataclasses import replace
+from itertools import pairwise
 from math import ceil, log2, log10
 
 import numpy as np
@@ -11,6 +12,7 @@ from kamcore.records import Record
 from kamcore.solver.bands import WIDEST_MARGIN
 from kamcore.solver.convergence import Iterate, Newton, step_memory
 from kamcore.solver.decisions import Step, harmless
+from kamcore.solver.levels import milestones
 from kamcore.solver.restart import Folder, Restart
 from kamcore.solver.sharing import ALONE, Sharing
 from kamcore.solver.steering import located
@@ -63,17 +65,19 @@ def refine(
     """The torus of exactly this frequency with an error of at most `target`, and how it went."""
     limbs = limbs_for(torus, target)
     points = Restart(restart, store.fingerprint(torus), frequency.to_json(), target)
-    given = replace(torus)  # a copy, whose cached arrays go with it
-    iterate = points.load_iterate() or Iterate(replace(_start(given, target), frequency=frequency))
-    newton = Newton(target, limbs, memory, sharing=sharing)
-    if torus.error < SETTLED:
-        newton.anchor = replace(
-            given.significant.in_frame(iterate.torus.frame), frequency=frequency
-        )
-    del given
+    iterate = points.load_iterate() or Iterate(replace(torus, frequency=frequency))
+    is_settled = torus.error < SETTLED
+    anchor = replace(torus, frequency=frequency).significant if is_settled else None
+    errors = [torus.error, *(milestones(torus.error, target) if is_settled else ()), target]
     try:
-        while not (iterate := newton.step(iterate)).done:
-            points.save_iterate(iterate)
+        # A milestone takes one step, on a grid and in limbs that suffice for it.
+        for number, (reached, goal) in enumerate(pairwise(errors)):
+            newton = Newton(goal, limbs_for(torus, goal), memory, anchor=anchor, sharing=sharing)
+            if len(iterate.history) == number:
+                iterate = replace(iterate, torus=_start(iterate.torus, reached, goal))
+            while len(iterate.history) == number or (goal == target and not iterate.done):
+                if not (iterate := newton.step(iterate)).done:
+                    points.save_iterate(iterate)
     except NoTorus as failure:
         if failure.kind == "memory":
             raise NoTorus(f"{failure} {_remedy(torus, target, memory)}", "memory") from None
@@ -93,11 +97,11 @@ def refine(
     )
 
 
-def _start(torus: Torus, target: float) -> Torus:
+def _start(torus: Torus, error: float, target: float) -> Torus:
     """On the target's grid. Noise must stay out of its margins, where no step could remove it."""
-    if torus.error <= target:
+    if error <= target:
         return torus
-    torus = spectrum.adapted(torus, target)
+    torus = spectrum.adapted(replace(torus, error=error), target)
     reach = spectrum.reach(torus.grid)
     known = log10(min(1, torus.error / torus.speed)) / log10(target / torus.speed)  # of each axis
     is_noisy = (torus.extent > (1 - WIDEST_MARGIN) * reach) & (known < 1 - WIDEST_MARGIN)

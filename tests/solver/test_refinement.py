@@ -9,7 +9,7 @@ import pytest
 import kamcore
 from kamcore import InputError, NoTorus, parallel
 from kamcore.proof.diophantine import make_diophantine
-from kamcore.solver.levels import levels
+from kamcore.solver.levels import levels, milestones
 from kamcore.solver.refinement import memory_needed, refine
 from kamcore.solver.restart import Restart
 from kamcore.torus import store
@@ -122,9 +122,13 @@ def test_threads_do_not_change_a_bit(paper_solution):
     assert len(fingerprints) == 1
 
 
+@pytest.mark.parametrize("settled", [False, True])
 def test_a_level_interrupted_at_every_step_ends_with_the_same_bits(
-    rotors_torus, refined_rotors, tmp_path, monkeypatch
+    rotors_torus, refined_rotors, tmp_path, monkeypatch, settled
 ):
+    if settled:  # its steps then have grids of their own
+        rotors_torus = refine(rotors_torus, rotors_torus.frequency, 1e-22)[0]
+        refined_rotors = refine(rotors_torus, rotors_torus.frequency, 1e-45)[0]
     save, saves = Restart.save, []
 
     def save_and_stop(*arguments):
@@ -172,4 +176,15 @@ def test_a_tolerance_beyond_the_limbs_is_refused(rotors_torus):
 def test_experiments_share_their_first_levels():
     assert levels(1e-12) == [1e-12]
     assert levels(1e-24) == [1e-24]
-    assert levels(1e-54) == [1e-24, 1e-40, 1e-54]
+    assert levels(1e-54) == [1e-24, 1e-54]
+    assert levels(1e-70) == [1e-24, 1e-54, 1e-70]
+
+
+def test_each_step_of_a_level_has_the_grid_for_its_own_digits(rotors_torus):
+    settled, _ = refine(rotors_torus, rotors_torus.frequency, 1e-24)
+    assert milestones(1e-24, 1e-54) == pytest.approx([1e-34, 1e-44], rel=1e-9, abs=0)
+    assert milestones(1e-24, 1e-30) == milestones(1e-24, 1e-20) == milestones(0, 1e-60) == []
+    torus, level = refine(settled, settled.frequency, 1e-54)
+    points = [np.prod(step.grid) for step in level.steps]
+    assert len(points) <= 4 and points[0] < points[1] < points[2] == points[-1]
+    assert error_off_the_grid(torus, rotors_hamiltonian, 5) <= 1e-54
