@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kamcore.dynamics import nbody, secular
-from kamcore.dynamics.analysis import analyse, trend
+from kamcore.dynamics.analysis import analyse, trend, window
 from kamcore.dynamics.looks import Plan
 from kamcore.dynamics.measurement import Analysis
 from kamcore.errors import NoTorus
@@ -19,6 +19,7 @@ from kamcore.torus.torus import Torus, integer_inverse
 
 SLOW_FLOOR = 1e-9  # of the series in the slow angles
 POOR_FIT = 1e-3
+MOST_DRIFT = 10  # turns of the fast angle, over an orbit that is on a torus
 ASYMMETRY = 1e-3  # beyond which a torus is not its own mirror image
 
 
@@ -56,13 +57,24 @@ def orbit_section(
     model: Planets, state: State, omega: np.ndarray, analysis: Analysis
 ) -> Section | None:
     """The N-body orbit, once per turn of psi_1, or of the fast angle of a resonance."""
-    rates = model.winding @ omega
-    period = 2 * np.pi / _fast_rate(rates[0], model.phi_winding[-1] @ omega, analysis)
+    rates, phi = model.winding @ omega, model.phi_winding[-1] @ omega
+    period = 2 * np.pi / _fast_rate(rates[0], phi, analysis)
     samples, early = nbody.stroboscope(state, period, int(analysis.duration / period))
     states = _chart(model, samples)
     if not np.isfinite(states).all():
         return None
-    return fit_section(model, advanced(model, states, early), period, rates)
+    states = advanced(model, states, early)
+
+    # The rates may be those of a shorter orbit, from which this one drifts away.
+    index, (q, p) = np.arange(states.shape[1]) - states.shape[1] // 2, np.split(states, 2)
+    times, outer = period * index, 2 * model.count - 2
+    rates[0] += trend(times, np.unwrap(q[0] - rates[0] * times)[:, None])[0][0]
+    line, weights = (p + 1j * q)[outer] * np.exp(-1j * phi * times), window(len(times))
+    phi -= (line @ np.gradient(weights, period) / (line @ weights)).imag
+    better = 2 * np.pi / _fast_rate(rates[0], phi, analysis)
+    if not abs(better - period) * len(index) < MOST_DRIFT * period:
+        return None
+    return fit_section(model, advanced(model, states, (better - period) * index), better, rates)
 
 
 def _fast_rate(psi: float, phi: float, analysis: Analysis) -> float:

@@ -22,7 +22,7 @@ from kamcore.torus.torus import Torus
 
 log = logging.getLogger(__name__)
 
-GOOD_GUESS = 1e-3  # of the fastest frequency: the error of a guess that needs no longer orbit
+GOOD_GUESS = 1e-4  # of the fastest frequency: the error of a guess that needs no longer orbit
 POOR_FIT = 1e-3  # the misfit of a section that is no use
 WORTHWHILE = 3  # the gain in a poor misfit for which an orbit is lengthened again
 ASIDE = 0.01, 0.04  # of a resonance's width: the moves that may leave a secondary resonance
@@ -82,15 +82,24 @@ class Search:
         self, state: State, omega: np.ndarray, analysis: Analysis, lengths: int | None = None
     ) -> tuple[Torus, Fit]:
         """Lengthen the orbit until it gives a good guess, or its section is no use and does not
-        gain. A guess can stay poor for long, until two of the section's lines come apart."""
-        guesses, before = [], np.inf
+        gain. Until two of its lines come apart, a section can give a guess that is poor, too wide
+        or lopsided. So a failure counts only when a longer orbit repeats it."""
+        guesses, before, failures = [], np.inf, []
         for duration in islice(looks.lengthened(state, analysis.duration), lengths):
             longer = analysis.model_copy(update={"duration": duration})
             section = first_guess.orbit_section(self.model, state, omega, longer)
             misfit = section.series.misfit if section else np.inf
             log.info("A section of %.1e time units has a misfit of %.0e", duration, misfit)
             if section and misfit < POOR_FIT:
-                guess = first_guess.from_section(self.model, section, omega, analysis, self.memory)
+                try:
+                    guess = first_guess.from_section(
+                        self.model, section, omega, analysis, self.memory
+                    )
+                except NoTorus as failure:
+                    failures.append(failure)
+                    if [each.kind for each in failures].count(failure.kind) > 1:
+                        break
+                    continue
                 guesses.append((sampled_error(guess) / guess.speed, guess))
                 log.debug("Its torus has a relative error of %.0e", guesses[-1][0])
                 if guesses[-1][0] < GOOD_GUESS:
@@ -99,7 +108,7 @@ class Search:
                 break
             before = misfit
         if not guesses:
-            raise NoTorus("No smooth torus fits the integrated orbit.")
+            raise (failures or [NoTorus("No smooth torus fits the integrated orbit.")])[-1]
         return self._corrected(min(guesses, key=itemgetter(0))[1], analysis, state)
 
     def _beside(self, state: State, look: looks.Look) -> tuple[Torus, Fit] | None:

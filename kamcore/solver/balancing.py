@@ -5,6 +5,8 @@ thousandfold, so that N has poles near the real torus and a far wider spectrum t
 symplectic change of the variables gives another N that serves as well.
 """
 
+from itertools import product
+
 import numpy as np
 
 from kamcore.torus.sampling import Sample
@@ -14,7 +16,7 @@ from kamcore.torus.torus import Torus
 POINTS, LINES = 512, 4
 NEGLIGIBLE = 1e-9  # a step gains no more than the frame's accuracy
 MOST_MODES = 20_000
-FACTORS = 2.0 ** np.arange(-12, 13)
+OCTAVES = np.arange(-12, 13)  # of the scales that are tried, and then eighths of these
 INERTIA = 1e-3  # for each factor of two, so that a scale that makes no difference stays 1
 
 
@@ -24,13 +26,13 @@ def balancing_scales(torus: Torus) -> np.ndarray:
     tangent = np.moveaxis(Sample(d, POINTS).torus(_rough(torus))[1], -1, 0)
     squares = tangent[..., None] * tangent[..., None, :]  # each row's part of L^T L
     scales = np.ones(d)
-    for j in np.tile(np.flatnonzero(torus.winding.any(axis=1)), 2):
-        trials = np.where(np.arange(d) == j, FACTORS[:, None], scales)
+    for step, j in product((1, 1 / 8), np.flatnonzero(torus.winding.any(axis=1))):
+        trials = scales * 2.0 ** np.outer(step * OCTAVES, np.eye(d)[j])
         gram = np.einsum(
             "tr,prij->tpij", np.hstack([trials, 1 / trials]) ** 2, squares, optimize=True
         )
         variation = np.ptp(np.linalg.slogdet(gram)[1], axis=1)
-        scales = trials[np.nanargmin(variation + INERTIA * abs(np.log2(FACTORS)))]
+        scales = trials[np.nanargmin(variation + INERTIA * abs(np.log2(trials[:, j])))]
     return np.append(scales, 1 / scales)
 
 

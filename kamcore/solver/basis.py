@@ -13,7 +13,8 @@ from kamcore.solver.fit import window, wrapped
 LINES = 20
 FAINT = 1e-4  # of the strongest line
 MATCH, MATCH_PER_INDEX = 0.04, 0.004  # bins: how well a combination of lines is known
-UNEXPLAINED = 15  # the cost of a line that is no combination, against log(1 + order) if it is one
+UNEXPLAINED = 100  # the cost of a line that is no combination, against log(1 + order) if it is one
+APART, LOW_ORDER = 2, 4  # bins from zero, of the combinations of a basis up to that order
 MOST_COMBINATIONS = 5000
 MOST_BASES = 500
 
@@ -59,8 +60,8 @@ def choose_basis(lines: np.ndarray, required: np.ndarray, angles: int, count: in
     best, found = np.inf, None
     for places in sorted(combinations(range(len(lines)), angles), key=max)[:MOST_BASES]:
         sums = wrapped(indices @ lines[list(places)])
-        if np.count_nonzero((abs(sums) < tolerance) & (orders <= 4)) > 1:
-            continue  # they are not independent
+        if np.count_nonzero(abs(sums[orders <= LOW_ORDER]) * count < 2 * np.pi * APART) > 1:
+            continue  # they are not independent, or the samples are too few to tell
         gaps = abs(lines[:, None] - sums)
         costs = np.where(
             np.minimum(gaps, 2 * np.pi - gaps) < tolerance, np.log1p(orders), UNEXPLAINED

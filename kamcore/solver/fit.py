@@ -2,25 +2,29 @@
 
 The mode m of a series in several angles turns by m . steps from one sample to the next. So in any
 dimension the fit is one of lines in a single spectrum, whose transforms are non-uniform FFTs.
+
+Many modes fall on any line. Each is held back by the size that its neighbours suggest, so the
+likeliest takes a line until the samples tell otherwise, and a wrong name is never final.
 """
 
 from dataclasses import dataclass, replace
 
 import finufft
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
+import scipy.fft
+from scipy.linalg import solveh_banded
 
-from kamcore.torus.spectrum import reduced_frame
+from kamcore.solver.support import likely_modes
 
 ROUNDS = 40
-PER_ROUND = 30  # a round takes in the lines down to the strongest one left over this
-APART = 1.2  # in bins of 2 pi / samples: nearer lines cannot be told apart
+# The *level* is the size down to which a round takes in modes.
+UNDER_STRONGEST = 30  # the level is this far under the strongest line that is left,
+DESCENT = 1.3  # and this far under the last level, which finds the lines of unlikely modes;
+OVER_NOISE, UNDER_MISFIT = 3, 1e4  # but above the median line, and not further under the misfit
+RESTRAINT = 0.01  # on a mode that is expected at the level; a larger one is freer
+PER_BIN = 2  # modes, in a bin of 2 pi / samples
 OVERLAP = 12  # bins, beyond which the window leaves two lines as good as orthogonal
-RIDGE = 1e-4  # keeps a chain of close lines from cancelling one another
-FALLS = 0.3, 0.9  # the range of what is expected of a coefficient over its inner neighbour
-UNEXPECTED = 1e4  # the most by which a new coefficient may exceed what its neighbours suggest
-MOST_CANDIDATES = 3_000_000
+RIDGE = 1e-4  # outweighs what that leaves out
 CROWDED = 0.25  # lines per bin, beyond which new ones are mostly misnamed
 
 
@@ -79,14 +83,40 @@ def fit_series(
 
     modes = np.vstack([np.zeros(angles, int), *np.eye(angles, dtype=int)])
     series = _corrected(Series(modes, np.zeros((k, len(modes)), complex), steps), signals * weights)
-    rest, misfits = rest_of(series), [np.inf] * 3
+    rest, level, misfits = rest_of(series), np.inf, [np.inf] * 3
     for _ in range(ROUNDS):
-        series = retuned(_corrected(_grown(series, rest * weights, floor), rest * weights))
+        left = abs(scipy.fft.fft(rest * weights, scipy.fft.next_fast_len(count))).max(axis=0)
+        least = max(floor, OVER_NOISE * np.median(left), min(misfits[-1], 1) / UNDER_MISFIT)
+        level = max(least, min(level / DESCENT, left.max() / UNDER_STRONGEST))
+        series, expected = _regrown(series, level, count)
+        restraints = RESTRAINT * (level / expected) ** 2
+        series = retuned(_corrected(series, rest_of(series) * weights, restraints))
         rest = rest_of(series)
         misfits.append(float(np.sqrt(abs(rest) ** 2 @ weights).max()))
-        if misfits[-1] < 10 * floor or not misfits[-1] < 0.7 * misfits[-4]:
+        has_stalled = level == least and not misfits[-1] < 0.7 * misfits[-4]
+        if has_stalled or misfits[-1] < 10 * floor or sum(_sizes(series) > level) > CROWDED * count:
             break
-    return replace(series, misfit=misfits[-1])
+    return replace(_only(series, _sizes(series) > RESTRAINT * level), misfit=misfits[-1])
+
+
+def _sizes(series: Series) -> np.ndarray:
+    return abs(series.coefficients).max(axis=0)
+
+
+def _only(series: Series, kept: np.ndarray) -> Series:
+    return replace(series, modes=series.modes[kept], coefficients=series.coefficients[:, kept])
+
+
+def _regrown(series: Series, level: float, count: int) -> tuple[Series, np.ndarray]:
+    """With the likeliest modes of each bin, and the size that is expected of each."""
+    known = _only(series, (_sizes(series) > level) | (abs(series.modes).sum(axis=1) <= 1))
+    modes, expected, places = likely_modes(known.modes, _sizes(known).clip(2 * level), level)
+    coefficients = np.zeros((len(known.coefficients), len(modes)), complex)
+    coefficients[:, places] = known.coefficients
+    bins = np.rint(wrapped(modes @ series.steps) * count / (2 * np.pi))
+    order = np.lexsort((-expected, bins))
+    kept = order[np.arange(len(order)) - np.searchsorted(bins[order], bins[order]) < PER_BIN]
+    return _only(replace(series, modes=modes, coefficients=coefficients), kept), expected[kept]
 
 
 def _values(series: Series, count: int, factors: np.ndarray | float = 1) -> np.ndarray:
@@ -105,94 +135,27 @@ def _amplitudes(lines: np.ndarray, weighted: np.ndarray) -> np.ndarray:
     return finufft.nufft1d2(lines, np.ascontiguousarray(weighted), eps=1e-7, isign=-1, nthreads=1)
 
 
-def _corrected(series: Series, weighted: np.ndarray) -> Series:
-    """One step towards the least squares. Only neighbouring lines overlap, so it is sparse."""
-    count = weighted.shape[1]
-    lines = wrapped(series.modes @ series.steps)
-    order, size = np.argsort(lines), len(lines)
-    rows, gram = np.arange(size), sparse.eye_array(size, format="csc") * (1 + RIDGE + 0j)
-    for offset in range(1, min(int(OVERLAP / APART) + 1, size)):
-        gaps = wrapped(np.roll(lines[order], -offset) - lines[order])
-        near = (gaps > 0) & (gaps * count < 2 * np.pi * OVERLAP)
-        places = order[rows[near]], order[(rows[near] + offset) % size]
-        part = sparse.csc_array((_overlap(gaps[near], count), places), (size, size))
-        gram += part + part.conj().T
-    change = splu(gram.tocsc()).solve(_amplitudes(lines, weighted).T).T
+def _corrected(series: Series, weighted: np.ndarray, restraints: np.ndarray | float = 0) -> Series:
+    """One step towards the least squares, with restraints |c|^2 added to them. Only neighbouring
+    lines overlap, so the system is banded once the circle is cut at its widest gap."""
+    count, lines = weighted.shape[1], wrapped(series.modes @ series.steps)
+    slopes = _amplitudes(lines, weighted) - restraints * series.coefficients
+    rising = np.sort(lines)
+    lines = (lines - rising[np.diff(rising, prepend=rising[-1] - 2 * np.pi).argmax()]) % (2 * np.pi)
+    order = np.argsort(lines, kind="stable")
+    bins = lines[order] * count / (2 * np.pi)
+    bands = np.zeros((max(np.searchsorted(bins, bins + OVERLAP) - range(len(bins))), len(bins)))
+    bands[0] = (np.ones(len(bins)) + RIDGE + restraints)[order]
+    for offset, band in enumerate(bands[1:], 1):
+        band[:-offset] = _overlap(bins[offset:] - bins[:-offset])
+    phases = np.exp(1j * lines * ((count - 1) / 2 - count // 2))  # of the window's middle
+    parts = np.ascontiguousarray((slopes * phases).T[order]).view(float)
+    parts[...] = solveh_banded(bands, parts, lower=True, check_finite=False)
+    change = parts.view(complex)[np.argsort(order)].T / phases
     return replace(series, coefficients=series.coefficients + change)
 
 
-def _overlap(gaps: np.ndarray, count: int) -> np.ndarray:
-    """The windowed mean of exp(i j gap)."""
-    bins = gaps * count / (2 * np.pi)
-    sincs = sum(c * np.sinc(bins - k) for k, c in zip(range(-2, 3), (1, 4, 6, 4, 1), strict=True))
-    return sincs / 6 * np.exp(1j * gaps * ((count - 1) / 2 - count // 2))
-
-
-def _grown(series: Series, weighted: np.ndarray, floor: float) -> Series:
-    """With the modes that explain the strongest lines that are left.
-
-    Many modes fall on any line. The one that its neighbours make likeliest is taken.
-    """
-    count = weighted.shape[1]
-    if len(series.modes) > CROWDED * count:
-        return series
-    modes, expected = _candidates(series, floor)
-    lines = wrapped(modes @ series.steps)
-    apart = APART * 2 * np.pi / count
-    free = _distance(lines, wrapped(series.modes @ series.steps)) > apart
-    modes, expected, lines = modes[free], expected[free], lines[free]
-    if not len(lines):
-        return series
-    sizes = abs(_amplitudes(lines, weighted)).max(axis=0)
-    sizes[sizes > UNEXPECTED * expected] = 0
-    (strong,) = np.nonzero(sizes > max(floor, sizes.max() / PER_ROUND))
-    # A cell holds at most one new line, and a likelier neighbour goes first.
-    strong = strong[np.argsort(-(expected * sizes**2)[strong], kind="stable")]
-    taken: dict[int, float] = {}
-    chosen = []
-    for i, place in zip(strong.tolist(), (lines[strong] / apart).tolist(), strict=True):
-        cell = round(place)
-        if all(abs(taken.get(c, np.inf) - place) > 2 for c in range(cell - 2, cell + 3)):
-            taken[cell] = place
-            chosen.append(i)
-    coefficients = np.pad(series.coefficients, [(0, 0), (0, len(chosen))])
-    return replace(
-        series, modes=np.vstack([series.modes, modes[chosen]]), coefficients=coefficients
-    )
-
-
-def _candidates(series: Series, floor: float) -> tuple[np.ndarray, np.ndarray]:
-    """The modes around the support, and the size that is expected of each."""
-    angles = len(series.steps)
-    sizes, frame = abs(series.coefficients).max(axis=0), reduced_frame(series.modes)
-    modes = series.modes @ frame.T
-    reach = abs(modes).max(axis=0)
-    reach += np.minimum(4 + reach // 2, max(2, int(MOST_CANDIDATES ** (1 / angles)) // 4))
-    expected = np.zeros(2 * reach + 1)
-    np.maximum.at(expected, tuple((modes + reach).T), sizes)
-    for axis in range(angles):
-        fall = _fall(abs(modes[:, axis]), sizes)
-        for slabs in (view := np.moveaxis(expected, axis, 0)[..., None]), view[::-1]:
-            for before, slab in zip(slabs, slabs[1:], strict=False):
-                np.maximum(slab, fall * before, out=slab)
-    least = max(floor / UNEXPECTED, np.sort(expected, None)[-MOST_CANDIDATES:][0] / 2)
-    places = np.argwhere(expected > least)
-    return (places - reach) @ np.rint(np.linalg.inv(frame)).astype(int).T, expected[*places.T]
-
-
-def _fall(indices: np.ndarray, sizes: np.ndarray) -> float:
-    """The factor by which the largest size falls from one index to the next. Where that is slow, a
-    mode far outside the support can be strong, if its divisor is small."""
-    largest = np.zeros(indices.max() + 1)
-    np.maximum.at(largest, indices, sizes)
-    known = 1 + np.flatnonzero(largest[1:])  # the means say nothing of it
-    if len(known) < 3:
-        return FALLS[0]
-    return float(np.clip(np.exp(np.polyfit(known, np.log(largest[known]), 1)[0]), *FALLS))
-
-
-def _distance(lines: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """From each line to the nearest of the others, round the circle."""
-    others = np.sort(others)
-    after = np.searchsorted(others, lines) % len(others)
-    return abs(wrapped(others[[after, after - 1]] - lines)).min(axis=0)
+def _overlap(bins: np.ndarray) -> np.ndarray:
+    """Of two lines that are so far apart, under the window."""
+    x = bins + 1e-7  # off the zeros of the denominator
+    return 4 * np.sinc(x) / ((1 - x * x) * (4 - x * x))

@@ -22,7 +22,7 @@ from kamcore.torus.spectrum import reduced_frame
 from kamcore.torus.torus import integer_inverse
 
 FLOOR = 1e-8  # smaller coefficients are left to Newton's method
-CARRIED_BELOW = 100  # the misfit: the flow is exact, so far smaller modes still mean something
+CARRIED_FLOOR = 1e-10  # the flow is exact, and a thin torus feels far smaller terms of an action
 PIECE = 2048  # points that are carried together
 POINTS_PER_STEP = 3  # of the grid's first axis, for each step that the integrator takes
 COPIES = 3  # of one component on that grid, which its transform holds at once
@@ -100,20 +100,21 @@ def fit_section(
 def carried(model: Model, section: Section, memory: float) -> Embedding:
     """The torus that the flow sweeps out of a section."""
     d, series = model.dimension, section.series
-    floor = max(FLOOR, series.misfit) / CARRIED_BELOW
-    kept = abs(series.coefficients).max(axis=0) > floor
-    frame = reduced_frame(np.vstack([series.modes[kept], np.eye(d - 1, dtype=int)]))
-    modes = series.modes[kept] @ frame.T
+    frame = reduced_frame(np.vstack([series.modes, np.eye(d - 1, dtype=int)]))
+    modes = series.modes @ frame.T
     shape = tuple(fast_size(2.3 * reach + 4) for reach in abs(modes).max(axis=0))
     axes = tuple(range(1, d))
-    box = np.zeros((d, *shape), complex)
-    box[:, *modes.T] = series.coefficients[:, kept]
-    z = scipy.fft.ifftn(box, axes=axes, norm="forward").reshape(d, -1)
     indices = np.indices(shape).reshape(d - 1, -1)
     linear = section.winding[:, 1:] @ frame.T @ (2 * np.pi * indices.T / shape).T
-    start = np.vstack([z.imag + linear, z.real])
+    period, drift = 2 * np.pi / section.omega[0], (section.winding @ section.omega)[:, None]
 
-    period = 2 * np.pi / section.omega[0]
+    def states_after(time: float) -> np.ndarray:
+        box, rates = np.zeros((d, *shape), complex), series.modes @ section.omega[1:]
+        box[:, *modes.T] = series.coefficients * np.exp(1j * rates * time)
+        z = scipy.fft.ifftn(box, axes=axes, norm="forward").reshape(d, -1)
+        return np.vstack([z.imag + linear + drift * time, z.real])
+
+    start, end = states_after(0), states_after(period)
     steps = len(_flow(model, start[:, :: start.shape[1] // 64 + 1], period, None))
     times = np.linspace(0, period, fast_size(POINTS_PER_STEP * steps), endpoint=False)
     if (needed := 16 * (d + COPIES) * len(times) * start.shape[1]) > memory:
@@ -125,9 +126,14 @@ def carried(model: Model, section: Section, memory: float) -> Embedding:
     values = np.empty((d, len(times), start.shape[1]), np.complex128)
 
     def carry(piece: slice) -> None:
-        q, p = np.split(_flow(model, start[:, piece], period, times / period).swapaxes(0, 1), 2)
-        drift = np.outer(section.winding @ section.omega, times)[..., None]
-        values[..., piece] = p + 1j * (q - linear[:, None, piece] - drift)
+        """The flow misses the end by the section's error. That jump would fill the spectrum, so
+        the flow back from the end takes over smoothly."""
+        parts = times / period
+        forward = _flow(model, start[:, piece], period, parts)
+        backward = _flow(model, end[:, piece], -period, 1 - parts[::-1])[::-1]
+        shares = (parts - np.sin(2 * np.pi * parts) / (2 * np.pi))[:, None, None]
+        q, p = np.split((forward + shares * (backward - forward)).swapaxes(0, 1), 2)
+        values[..., piece] = p + 1j * (q - linear[:, None, piece] - (drift * times)[..., None])
 
     parallel.each(carry, parallel.pieces(start.shape[1], PIECE))
     # On the way the section's angles have turned too, which shifts each mode's phase.
@@ -138,7 +144,7 @@ def carried(model: Model, section: Section, memory: float) -> Embedding:
             row.shape
         )
         row[:] = scipy.fft.fft(row * np.exp(-1j * np.outer(times, rates)), axis=0, norm="forward")
-    first, place = np.nonzero(np.logical_or.reduce([abs(row) > floor for row in values]))
+    first, place = np.nonzero(np.logical_or.reduce([abs(row) > CARRIED_FLOOR for row in values]))
     coefficients = values[:, first, place]
     # Of the modes that the grid cannot tell apart, the slowest is the true one.
     first -= len(times) * np.rint((first + rates[place] / section.omega[0]) / len(times)).astype(

@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -5,9 +6,11 @@ import pytest
 
 from kamcore import NoTorus
 from kamcore.checks.cross_check import compare_with_integration
-from kamcore.dynamics import looks
+from kamcore.dynamics import first_guess, looks
 from kamcore.dynamics.search import Search
+from kamcore.models.ellipses import State
 from kamcore.solver.convergence import Newton
+from kamcore.solver.section import carried
 from kamcore.sources.system_settings import ElementsSettings
 from kamcore.stages.checking import cross_check
 from kamcore.stages.first_torus import continue_mu, estimate_g0
@@ -88,6 +91,35 @@ def test_librating_apsides_are_fitted_from_the_n_body_orbit_in_delaunays_angles(
     check = cross_check(torus, close)
     assert check.distance < 1e-9
     assert check.relative_difference < 1e-7
+
+
+def test_a_section_bears_the_rates_of_a_shorter_orbit_and_a_jump_does_not_fill_its_torus(close):
+    model, omega = close.problem[0], np.array(close.omega, float)
+    state = State.from_canonical(model, *close.state.arrays)
+    off = omega + [3 / close.analysis.duration, 0, 0]  # half a turn over the orbit
+    section = first_guess.orbit_section(model, state, off, close.analysis)
+    assert section.series.misfit < 1e-6
+    rough = replace(section.series, coefficients=section.series.coefficients * (1 + 1e-5))
+    embedding = carried(model, replace(section, series=rough), np.inf)
+    sizes, fast = abs(embedding.coefficients).max(axis=0), abs(embedding.modes[:, 0])
+    assert sizes[fast > 0.9 * fast.max()].max() < 1e-9
+
+
+@pytest.mark.parametrize("failures", [1, 2])
+def test_a_lopsided_guess_counts_only_when_a_longer_orbit_repeats_it(close, failures, monkeypatch):
+    from_section, calls = first_guess.from_section, []
+
+    def lopsided(*arguments):
+        calls.append(arguments)
+        if len(calls) <= failures:
+            raise NoTorus("No.", "asymmetric")
+        return from_section(*arguments)
+
+    monkeypatch.setattr(first_guess, "from_section", lopsided)
+    monkeypatch.setattr(looks, "lengthened", lambda _, duration: [duration] * 3)
+    with pytest.raises(NoTorus, match="No.") if failures == 2 else nullcontext():
+        assert solve(close)[1].steered
+    assert len(calls) == 2
 
 
 @pytest.fixture

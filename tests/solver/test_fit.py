@@ -40,3 +40,26 @@ def test_a_basis_is_found_although_the_strongest_line_is_a_harmonic():
     for step in steps:
         sums = np.mgrid[-4:5, -4:5].reshape(2, -1).T @ basis.steps
         assert abs(wrapped(sums - step)).min() < 1e-5
+
+
+def test_wide_harmonics_that_overlap_and_nearly_coincide_get_their_own_names():
+    """As in a libration whose frequency changes much over the secular cycle."""
+
+    def libration(theta):
+        phase = theta[0] + 12 * np.sin(theta[1])
+        return np.array([np.exp(1j * theta[1]), 1 / (3 - np.exp(1j * phase))])
+
+    steps = 2 * np.pi / COUNT * np.array([30 * 20.3 + 4.1, 20.3])  # mode (5, -151) turns 0.2 bins
+    series = fit_series(libration(np.outer(steps, INDEX)), steps, 1e-9)
+    theta = np.random.default_rng(1).uniform(0, 7, (2, 50))
+    values = series.coefficients @ np.exp(1j * series.modes @ theta)
+    assert values == pytest.approx(libration(theta), abs=1e-5)
+
+
+def test_a_basis_explains_the_faint_line_of_an_island_and_is_resolved():
+    unit = 2 * np.pi / COUNT
+    lines = unit * np.array([*117.15 * np.array([1, 15, 14, 8, 12, 7, 9, 11, 16, 6]), 36])
+    basis = choose_basis(lines, np.zeros(1), 2, COUNT)
+    sums = np.mgrid[-20:21, -20:21].reshape(2, -1).T @ basis.steps
+    assert abs(lines[:, None] - sums).min(axis=1).max() < 0.01 * unit
+    assert choose_basis(unit * np.array([338.84, -338.58]), np.zeros(1), 2, COUNT) is None
