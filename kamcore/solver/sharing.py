@@ -24,6 +24,7 @@ from kamcore.torus import store
 from kamcore.torus.torus import Torus
 
 BUNDLE = 8  # slabs that the widest vectors compute together
+LARGEST_SHARE = 10**9  # bytes
 WORTH_KEEPING = 5  # seconds
 
 Arrays = tuple[np.ndarray, ...]
@@ -63,6 +64,7 @@ class Sharing:
         size = BUNDLE * ceil(len(slabs) / BUNDLE / jobs)
         if not self.folder or size >= len(slabs):
             return [function(residual, slabs, **settings)]
+        size = min(size, BUNDLE * max(1, int(LARGEST_SHARE / (BUNDLE * slab_bytes + 1))))
         key = self._pass_key(function, residual, settings)
         order = Order(
             **{"name": key[:16], "function": function.__name__, "settings": settings},

@@ -14,7 +14,9 @@ from kamcore.proof.certificate import make_certificate
 from kamcore.proof.enclosures import Enclosures
 from kamcore.proof.recipe import Recipe
 from kamcore.solver import sharing
+from kamcore.solver.measuring import error_lines
 from kamcore.solver.order import Order, Postponed
+from kamcore.solver.residual import Residual
 from kamcore.solver.sharing import Sharing
 from kamcore.stages.proving import prove_as_given, refine_and_prove
 from kamcore.stages.refining import certify_frequency, refine
@@ -81,6 +83,15 @@ def test_a_short_pass_leaves_no_file(torus, whole, tmp_path, monkeypatch):
     monkeypatch.setattr(sharing, "WORTH_KEEPING", np.inf)
     assert prove_as_given(torus, sharing=Sharing(tmp_path, 300)).to_json() == whole
     assert not list(tmp_path.iterdir())
+
+
+def test_a_large_output_is_cut_further_than_its_time_asks(torus, tmp_path):
+    residual = Residual(torus, (torus.grid[0], 252), 3)  # 127 slabs
+    in_two = Sharing(tmp_path, residual.seconds / 2)
+    for slab_bytes, shares in (0, 2), (sharing.LARGEST_SHARE // 17, 8):
+        with pytest.raises(Postponed):
+            in_two.over_slabs(error_lines, residual, slab_bytes, floor=0)
+        assert len(Order.found_in(tmp_path).shares) == shares
 
 
 def test_a_missing_share_is_ordered_again_and_the_others_stay(ordered, whole, tmp_path):
