@@ -52,7 +52,7 @@ def transform(
 
 
 def radices(length: int) -> list[int]:
-    """The radix of each stage. The odd ones come first, as they need carried inputs."""
+    """The radix of each stage. The odd ones come first, as they need inputs of little looseness."""
     factors, rest = [], length
     for radix in 7, 5, 3, 4, 2:
         while rest > 1 and rest % radix == 0:

@@ -124,7 +124,7 @@ class Candidate:
         integers = torus.modes, torus.frame, torus.model.winding
         if not count or not all(-LARGEST <= x.min() <= x.max() <= LARGEST for x in integers):
             raise Unproved("the modes, the frame or the winding are out of range")
-        self.reach = np.array([abs(indices).max() for indices in torus.modes.T])
+        (self.reach,) = read_only(np.array([abs(indices).max() for indices in torus.modes.T]))
         if prod((2 * self.reach + 1).tolist()) >= 1 << 62:
             raise Unproved("the modes are out of range")
         places = np.ravel_multi_index((torus.modes + self.reach).T, 2 * self.reach + 1)
@@ -136,7 +136,7 @@ class Candidate:
             raise Unproved("a coefficient is not finite")
         if not self._sizes.any():
             raise Unproved("all coefficients are zero")
-        self.chart = chart or Chart.plain(d)
+        self.chart = Chart(*read_only(*map(np.array, chart or Chart.plain(d))))
         if fmpz_mat(self.chart.basis.tolist()).det() == 0:
             raise Unproved("the basis is singular")
 

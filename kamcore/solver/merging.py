@@ -44,7 +44,7 @@ def corrected(torus: Torus, terms: Terms, floor: float, limbs: int | None) -> To
 
     def summands(piece: slice) -> np.ndarray:
         parts = np.zeros((len(torus.coefficients) + 1, torus.dimension, len(old[piece])))
-        _gather(coefficients, old[piece], terms.values, new[piece], floor, parts)
+        _gather(coefficients, old[piece], terms.values, new[piece], float(floor), parts)
         return parts
 
     def grades(piece: slice) -> np.ndarray:
