@@ -35,6 +35,7 @@ class Cohomology:
         self._squares = np.zeros(FACES + len(grid.shape))  # by label
         self._floor = admission.floor if admission else 0.0
         self._faint = admission.faint if admission else 0.0
+        self._slowest = abs(torus.frequency.floats).min()
 
         def label(admission: Admission, rows: slice) -> None:
             modes = self._modes(rows)
@@ -74,6 +75,27 @@ class Cohomology:
             reached += [] if theta is None else [self.grid.even_part_at(series, theta)]
             self.grid.values(series, out=(odd, even))
         return np.array(reached)
+
+    def absorbed(
+        self, sources: np.ndarray, torsion: np.ndarray, sizes: np.ndarray
+    ) -> np.ndarray | None:
+        """The series of the xi_N whose mean torsion takes up the EVEN sources' stray slow modes.
+
+        A slow mode of xi_N shows in eta_N only faintly, where it is left alone, but fully in eta_L.
+        R would turn that into a large slide along the torus, and the frequency would stay wrong.
+        """
+        places = np.nonzero(self._labels == IF_STRONG)
+        divisors = abs(self._divisors(self.grid.modes_at(places)))
+        is_stray = (divisors > 0) & (divisors < self._slowest / 2)
+        if not is_stray.any():
+            return None
+        places = tuple(axis[is_stray] for axis in places)
+        terms = [self.grid.series(row.copy(), np.zeros_like(row))[places] for row in sources]
+        xi_N = np.linalg.pinv(torsion, hermitian=True) @ np.array(terms)
+        is_faint = (abs(xi_N) * sizes[:, None]).max(axis=0) * divisors[is_stray] < self._faint
+        series = np.zeros((len(sources), *self.grid.shape))
+        series[:, *places] = xi_N * is_faint
+        return series
 
     def _divide(self, series: np.ndarray, floor: float, faint: float, rows: slice) -> np.ndarray:
         divisors = self._divisors(self._modes(rows))

@@ -108,6 +108,12 @@ class Linearization:
         moved = np.einsum("aip,ip->ap", self.drift, along)
         defects = self.defects - grid.mean(moved + np.einsum("aip,ip->ap", self.coupling, across))
         self._subtract_torsion(along, across)
+        if aim and (stray := solver.absorbed(along, self.mean_torsion, normal_sizes)) is not None:
+            reached += [grid.even_part_at(series, aim.theta) for series in stray]
+            stray = grid.values(stray)[0]
+            across += stray
+            self._subtract_torsion(along, stray)
+            del stray
         obstruction = grid.mean(along)
         if aim is None:
             unknowns = np.linalg.solve(self.supertorsion, np.append(obstruction, defects))
