@@ -61,7 +61,7 @@ def _largest_gap(torus: kamcore.Torus, simulation: rebound.Simulation) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=list(SIZES))
-    parser.add_argument("--seed", type=int, default=4111)
+    parser.add_argument("--seed", type=int, default=7305)
     arguments = parser.parse_args()
     for kind in arguments.kinds:
         rows: list[dict[str, Any]] = []

@@ -94,7 +94,8 @@ class Cohomology:
         xi_N = np.linalg.pinv(torsion, hermitian=True) @ np.array(terms)
         is_faint = (abs(xi_N) * sizes[:, None]).max(axis=0) * divisors[is_stray] < self._faint
         series = np.zeros((len(sources), *self.grid.shape))
-        series[:, *places] = xi_N * is_faint
+        for row, values in zip(series, xi_N * is_faint, strict=True):
+            row[places] = values
         return series
 
     def _divide(self, series: np.ndarray, floor: float, faint: float, rows: slice) -> np.ndarray:
