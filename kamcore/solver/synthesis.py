@@ -30,7 +30,7 @@ FIELD_BITS, RATE_BITS = 3, 2  # in limbs, sum_m |c_jm| < 2^3 and |m . omega| < 2
 MAX_TERMS = 64  # of a stored coefficient; they are added before they are carried
 PIECE = 2048  # packs per field and task of a thread
 # The last axis is transformed in several passes if one would keep more bytes than both of these:
-KEPT_PER_MODE = 30  # for each component of the torus
+KEPT_PER_MODE = 20  # for each component of the torus
 KEPT_AT_LEAST = 1 << 28
 GRADED_FROM = 1 << 19  # modes, for which it pays to compile the kernels for fewer limbs
 HEADROOM = 5  # bits: with moduli that add up to 2^-5, a line's fields are carried as they come
