@@ -98,6 +98,7 @@ class Search:
                 except NoTorus as failure:
                     failures.append(failure)
                     if [each.kind for each in failures].count(failure.kind) > 1:
+                        failures = [failure]
                         break
                     continue
                 guesses.append((sampled_error(guess) / guess.speed, guess))
@@ -108,7 +109,8 @@ class Search:
                 break
             before = misfit
         if not guesses:
-            raise (failures or [NoTorus("No smooth torus fits the integrated orbit.")])[-1]
+            unfit = NoTorus("No smooth torus fits the integrated orbit.")
+            raise min(failures, key=lambda each: each.kind == "asymmetric", default=unfit)
         return self._corrected(min(guesses, key=itemgetter(0))[1], analysis, state)
 
     def _beside(self, state: State, look: looks.Look) -> tuple[Torus, Fit] | None:
