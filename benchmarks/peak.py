@@ -74,11 +74,12 @@ class _Tally:
 
 
 def _flops(window: range, products: list[list[range]], carries: int = 1) -> int:
-    """Of a sum of products whose factors have these windows."""
+    """Of a sum of products whose factors have these windows. A square has one factor."""
     tally: Any = _Tally()
     sums = Sum.empty(window, tally)
     for factors in products:
-        sums = sums.plus_product(*(Number(dict.fromkeys(levels, tally)) for levels in factors))
+        x, y = (Number(dict.fromkeys(levels, tally)) for levels in (factors[0], factors[-1]))
+        sums = sums.plus_product(x, y, symmetric=len(factors) == 1)
     for _ in range(carries):
         sums.carried()
     return tally.flops
@@ -88,9 +89,10 @@ def program_flops(program: Program) -> int:
     """Per point, in sums and products of limbs. Guesses and range checks count for nothing."""
     total = 0
     for step in (step for step in program.steps if step.terms):
-        terms = [[program.steps[x].window for x in factors] for _, factors in step.terms]
-        total += _flops(step.window, [factors for factors in terms if factors[1:]])
-        total += sum(2 * len(factors[0]) for factors in terms if not factors[1:])
+        sums = [factors for _, factors in step.terms if len(factors) == 1]
+        products = [dict.fromkeys(factors) for _, factors in step.terms if len(factors) == 2]
+        total += _flops(step.window, [[program.steps[x].window for x in xs] for xs in products])
+        total += sum(2 * len(program.steps[x].window) for (x,) in sums)
     return total
 
 

@@ -16,15 +16,16 @@ import numpy as np
 from kamcore.arithmetic.limbs import constants, recarried, roots
 from kamcore.arithmetic.routines import Whole, routine
 from kamcore.arithmetic.simd import LANES
-from kamcore.arithmetic.sums import Number, Sum
+from kamcore.arithmetic.sums import Number, Sum, Sums
 
+GROUP = 48  # entries that a stage works on together, to keep them in the nearest cache
 Parts = tuple[Whole, Whole]  # the addresses of a real and an imaginary part
 
 
 @routine
 def even_butterflies(arguments: list[Whole], count: int, radix: int, is_carried: bool) -> None:
     """Of radix 1, 2 or 4. They are exact, and are taken limb by limb unless they must carry."""
-    with _rows(arguments, count, 2 * radix) as (_, places):
+    with _rows(arguments, count, 2 * radix) as (_, _, places):
         for levels in [range(count)] if is_carried else [range(i, i + 1) for i in range(count)]:
             x = [[Number.at(part, levels) for part in place] for place in places[:radix]]
             if radix == 2:
@@ -46,7 +47,7 @@ def odd_butterflies(arguments: list[Whole], count: int, radix: int) -> None:
     # The cosines of a row add up to -1/2, and a factor of one limb is cheap.
     cos_sums = constants([Fraction(-1, 2)] * len(half), count)["limbs"][..., 0]
     sin_sums = recarried(sin.sum(axis=1))
-    with _rows(arguments, count, 2 * radix) as (row, places):
+    with _rows(arguments, count, 2 * radix) as (_, row, places):
         x = [[Number.at(part, range(count)) for part in place] for place in places[:radix]]
         y, nothing = places[radix:], Sum.empty(range(count), row)
         for part in 0, 1:
@@ -66,34 +67,45 @@ def odd_butterflies(arguments: list[Whole], count: int, radix: int) -> None:
 def turns(arguments: list[Whole], count: int, eighths: int | None) -> None:
     """Multiply in place by a root of unity, and carry. A row ends with the root's place in the
     table of `fft._twiddles`. Some eighths of a turn take fewer products than the usual three."""
-    with _rows(arguments, count, 1, more=1) as (row, (place,)):
-        root, levels = arguments[3].after(row.whole(1) * (4 * count)), range(count)
-        real, imaginary = (Number.at(part, levels) for part in place)
-        nothing, cos = Sum.empty(levels, row), Number.broadcast(root, levels)
-        if eighths is None:
-            both = nothing.plus_product(real + imaginary, cos)
-            terms = [(both, imaginary, 2), (both, real, 3)]
-        elif eighths == 1:
-            terms = [(nothing, real - imaginary, 0), (nothing, real + imaginary, 0)]
-        elif eighths == 3:
-            terms = [(nothing, real + imaginary, 0), (nothing, imaginary - real, 0)]
-        else:
-            (nothing - imaginary).carried().store(place[0])
-            return real.carried().store(place[1])
-        for address, (start, x, column) in zip(place, terms, strict=True):
-            factor = Number.broadcast(root.after(column * count), levels)
-            start.plus_product(x, factor).carried().store(address)
+    levels, twiddles = range(count), arguments[3]
+    nothing, sums = Sum.empty(levels, twiddles), [Sums(twiddles, GROUP, levels) for _ in "xy"]
+
+    def entries() -> Iterator[tuple[Whole, Number, Number, list[Number]]]:
+        """A loop over the rows: the index, the real and imaginary parts, and the root's factors."""
+        with _rows(arguments, count, 1, more=1) as (i, row, (place,)):
+            root = twiddles.after(row.whole(1) * (4 * count))
+            factors = [Number.broadcast(root.after(k * count), levels) for k in range(4)]
+            yield i, Number.at(place[0], levels), Number.at(place[1], levels), factors
+
+    if eighths is None:
+        for i, x, y, factors in entries():
+            sums[1][i] = nothing.plus_product(x + y, factors[0])
+        for i, _, y, factors in entries():
+            sums[0][i] = sums[1][i].plus_product(y, factors[2])
+        for i, x, _, factors in entries():
+            sums[1][i] = sums[1][i].plus_product(x, factors[3])
+    elif eighths == 2:
+        for i, x, y, _ in entries():
+            sums[0][i], sums[1][i] = nothing - y, nothing + x
+    else:
+        for part in 0, 1:
+            for i, x, y, factors in entries():
+                terms = (x - y, x + y) if eighths == 1 else (x + y, y - x)
+                sums[part][i] = nothing.plus_product(terms[part], factors[0])
+    with _rows(arguments, count, 1, more=1) as (i, _, (place,)):
+        for total, address in zip(sums, place, strict=True):
+            total[i].carried().store(address)
 
 
 @contextmanager
 def _rows(
     arguments: list[Whole], count: int, packs: int, more: int = 0
-) -> Iterator[tuple[Whole, list[Parts]]]:
+) -> Iterator[tuple[Whole, Whole, list[Parts]]]:
     table, size, addresses, _ = arguments
     with size.times() as i:
         row = table.after(i * (packs + more))
         places = [addresses.whole(row.whole(k)) for k in range(packs)]
-        yield row, [(place, place.after(count * LANES)) for place in places]
+        yield i, row, [(place, place.after(count * LANES)) for place in places]
 
 
 def _both(x: list[Number], y: list[Number]) -> list[list[Number]]:

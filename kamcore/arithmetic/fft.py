@@ -20,7 +20,6 @@ FFT_RANGE = 80.0
 # The *looseness* of a sum of so many carried numbers: that of an input, and at most that of an
 # entry between two stages.
 INPUT_LOOSENESS, LOOSEST = 2, 8
-GROUP = 48  # entries that a stage works on together, to keep them in the nearest cache
 
 
 def transform(
@@ -36,19 +35,19 @@ def transform(
     column start + c is written to target[g, :, c]: all its entries, or the distinct ones `kept`.
     """
     (lines, length), count, columns = rows.shape, limb_count(source), target.shape[2]
-    kept = np.arange(length) if kept is None else kept
-    work, outputs = empty((length + 2, 2), count), np.full(length, -1)
-    outputs[kept] = np.arange(len(kept))
+    work = empty((length + 2, 2), count)
     are_packs = all(
         array.dtype == work.dtype and array.flags.c_contiguous for array in (source, target)
     )
-    fits = source.shape[2:] == (2,) and target.shape == (lines, np.sum(outputs >= 0), columns, 2)
-    is_inside = 0 <= start <= source.shape[1] - columns and rows.max(initial=-1) < len(source)
-    if not (are_packs and fits and is_inside and len(kept) == target.shape[1]):
+    kept = np.arange(length) if kept is None else kept
+    fits = source.shape[2:] == (2,) and target.shape == (lines, len(kept), columns, 2)
+    is_inside = 0 <= start <= source.shape[1] - columns
+    arrays = source["limbs"], target["limbs"], work["limbs"], _twiddles(length, count)
+    indices = np.ascontiguousarray(rows), np.ascontiguousarray(kept), start
+    if not (
+        are_packs and fits and is_inside and _transform(*arrays, *indices, *_plan(length, count))
+    ):
         raise ValueError("the rows and the target of a transform do not match its source")
-    work["limbs"][length] = 0  # for the empty rows; the next takes what is not kept
-    arrays = (packs["limbs"] for packs in (source, target, work, _twiddles(length, count)))
-    _transform(*arrays, np.ascontiguousarray(rows), outputs, start, *_plan(length, count))
 
 
 def radices(length: int) -> list[int]:
@@ -102,7 +101,7 @@ def _plan(length: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         eighths = np.where(8 * turn % length == 0, 8 * turn // length, 8).clip(max=4)
         is_loose = (turn == 0) & (looseness > LOOSEST)
         looseness[is_loose | (turn > 0)] = 1
-        for first in range(0, len(joined), size := GROUP // radix):
+        for first in range(0, len(joined), size := butterflies.GROUP // radix):
             some, group = joined[first : first + size].ravel(), slice(first, first + size)
             work = [(butterfly, np.hstack([read[group], written[group]]))]
             for kind in sorted({*eighths[some].tolist()} - {0}):
@@ -124,9 +123,7 @@ def _plan(length: int, count: int) -> tuple[np.ndarray, np.ndarray]:
 def _twiddles(length: int, count: int) -> np.ndarray:
     """cos, sin, -cos - sin and sin - cos of each root, with which three products turn a number."""
     cos, sin = roots(length, count)["limbs"][..., 0].swapaxes(0, 1)
-    table = empty((length, 4), count, lanes=1)
-    table["limbs"][..., 0] = recarried(np.stack([cos, sin, -cos - sin, sin - cos], axis=1))
-    return table
+    return np.ascontiguousarray(recarried(np.stack([cos, sin, -cos - sin, sin - cos], axis=1)))
 
 
 @compiled
@@ -136,12 +133,22 @@ def _transform(
     work: np.ndarray,
     twiddles: np.ndarray,
     rows: np.ndarray,
-    outputs: np.ndarray,
+    kept: np.ndarray,
     start: int,
     calls: np.ndarray,
     table: np.ndarray,
-) -> None:
-    length, pack = len(outputs), work.strides[0]
+) -> bool:
+    """False, before anything is written, if a row is missing or `kept` are not distinct entries."""
+    length, pack = rows.shape[1], work.strides[0]
+    outputs = np.full(length, -1)
+    for place, n in enumerate(kept):
+        if not 0 <= n < length or outputs[n] >= 0:
+            return False
+        outputs[n] = place
+    for row in rows.flat:
+        if row >= len(source):
+            return False
+    work[length] = 0  # for the empty rows; the next takes what is not kept
     addresses = np.int64(work.ctypes.data) + pack * np.arange(3 * length)
     share = 2 * length // len(calls) + 1
     zero, nowhere = addresses[length], addresses[length + 1]
@@ -163,3 +170,4 @@ def _transform(
                     prefetch(addresses[n] + offset)
             words = np.int64(table.ctypes.data) + 8 * calls[i, 1]
             call(calls[i, 0], words, calls[i, 2], addresses.ctypes.data, twiddles.ctypes.data)
+    return True

@@ -64,30 +64,38 @@ class Whole:
     def integer(self, value: int) -> Whole:
         return Whole(self.builder, _WHOLE(value))
 
+    def scratch(self, vectors: int) -> Whole:
+        """The address of so many vectors on the stack, until the routine returns."""
+        with self.builder.goto_entry_block():
+            memory = self.builder.alloca(VECTOR, vectors)
+        return Whole(self.builder, self.builder.ptrtoint(memory, _WHOLE))
+
     @contextmanager
     def times(self) -> Iterator[Whole]:
         """A loop, and its index."""
-        with cgutils.for_range(self.builder, self.value) as loop:
-            yield Whole(self.builder, loop.index)
+        is_some = self.builder.icmp_signed(">", self.value, _WHOLE(0))
+        with self.builder.if_then(is_some), self.folding() as (index, _):
+            yield index
 
     @contextmanager
-    def folding(self, start: Vector) -> Iterator[tuple[Whole, list[Vector]]]:
-        """A loop of at least one pass, its index, and a list of one vector that each pass replaces
-        for the next. It stays in a register."""
+    def folding(self, *starts: Vector) -> Iterator[tuple[Whole, list[Vector]]]:
+        """A loop of at least one pass, its index, and a list of vectors that each pass replaces for
+        the next. They stay in registers."""
         builder, before = self.builder, self.builder.block
         builder.branch(body := builder.append_basic_block())
         builder.position_at_end(body)
-        index, carried = builder.phi(_WHOLE), builder.phi(VECTOR)
-        yield Whole(builder, index), (held := [Vector(builder, carried)])
+        index, *carried = phis = [builder.phi(kind) for kind in (_WHOLE, *[VECTOR] * len(starts))]
+        yield Whole(builder, index), (held := [Vector(builder, phi) for phi in carried])
         following = builder.add(index, _WHOLE(1))
-        for phi, first, later in (
-            (index, _WHOLE(0), following),
-            (carried, start.value, held[0].value),
-        ):
+        firsts, laters = (
+            [_WHOLE(0), *(x.value for x in starts)],
+            [following, *(x.value for x in held)],
+        )
+        for phi, first, later in zip(phis, firsts, laters, strict=True):
             phi.add_incoming(first, before)
             phi.add_incoming(later, builder.block)
         after = builder.append_basic_block()
-        builder.cbranch(builder.icmp_signed("<", following, self.value), body, after)
+        builder.cbranch(builder.icmp_signed("!=", following, self.value), body, after)
         builder.position_at_end(after)
 
     def _pointer(self, word: Whole | int, kind: ir.Type) -> ir.Value:

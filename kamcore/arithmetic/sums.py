@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import product
 
 from kamcore.arithmetic.limbs import SHIFTS
 from kamcore.arithmetic.routines import Whole
@@ -75,15 +76,17 @@ class Sum(dict[int, Vector]):
     def plus_multiple(self, n: Vector, x: Number) -> Sum:
         return Sum({**self, **{i: limb.fma(n, self[i]) for i, limb in x.items()}})
 
-    def plus_product(self, x: Number, y: Number) -> Sum:
-        """A product of limbs x_i y_j is dropped if it is below the last level."""
-        sums, last = Sum(self), max(self)
-        for level in sorted(sums, reverse=True):  # the order with the shortest waits
-            for i in (i for i in x if level - i in y):
-                before, sums[level] = sums[level], x[i].fma(y[level - i], sums[level])
-                if level < last:  # what that rounding lost goes, exactly, to the next level
-                    sums[level + 1] += x[i].fma(y[level - i], before - sums[level])
-        return sums
+    def plus_product(self, x: Number, y: Number, symmetric: bool = False) -> Sum:
+        """A product of limbs x_i y_j is dropped if it is below the last level. If it is the same as
+        x_j y_i, as in a square, it is taken once and doubled."""
+        sums, rests = Sum(self), Number()  # apart, so that no level waits for another
+        for i, j in product(x, reversed(y)):
+            if (level := i + j) in sums and not (symmetric and j < i):
+                a, b = x[i] + x[i] if symmetric and j > i else x[i], y[j]
+                before, sums[level] = sums[level], a.fma(b, sums[level])
+                if level + 1 in sums:  # what that rounding lost goes, exactly, to the next level
+                    rests += Number({level + 1: a.fma(b, before - sums[level])})
+        return sums + rests
 
     def carried(self) -> Number:
         """The number that the accumulators hold."""
@@ -94,3 +97,23 @@ class Sum(dict[int, Vector]):
             result[level], total = total - (higher - self[level - 1]), higher
         result[first] = total - total.constant(SHIFTS[first])
         return Number(reversed(result.items()))
+
+
+class Sums:
+    """Accumulators on the stack, for each pass of a loop of at most `size`.
+
+    A processor overlaps the passes of a short loop, but not those of a long one. So a routine is
+    faster with one loop for each product, and one for the carry.
+    """
+
+    def __init__(self, like: Whole, size: int, levels: range) -> None:
+        self._start, self._levels = like.scratch(size * levels.stop), levels
+
+    def __getitem__(self, index: Whole) -> Sum:
+        return Sum(Number.at(self._address(index), self._levels))
+
+    def __setitem__(self, index: Whole, total: Sum) -> None:
+        Number(total).store(self._address(index))
+
+    def _address(self, index: Whole) -> Whole:
+        return self._start.after(index * (self._levels.stop * LANES))

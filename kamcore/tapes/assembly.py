@@ -1,6 +1,7 @@
 """Give the steps of a program their registers, and each sum a routine of its shape, in which no
 limb is multiplied that is known to be zero or that would not show."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
@@ -13,10 +14,11 @@ import numpy as np
 from kamcore.arithmetic.limbs import LIMB_BITS, constants
 from kamcore.arithmetic.routines import Whole, routine
 from kamcore.arithmetic.simd import LANES, Vector
-from kamcore.arithmetic.sums import Number, Sum
+from kamcore.arithmetic.sums import Number, Sum, Sums
 from kamcore.tapes.program import MOST_TERMS, Code, Program, Step
 
-BLOCK = 16  # packs in a register
+BLOCK = 128 // LANES  # packs in a register
+LONG = 10  # products of limbs, from which on a term has a loop of its own
 PLACES = 2  # the column of the code from which on it holds registers
 
 
@@ -56,35 +58,66 @@ def assemble(program: Program) -> Assembly:
     return Assembly(lines.astype(np.uintp), code, windows, parameters, outputs, limbs)
 
 
-def _shape(step: Step, steps: tuple[Step, ...]) -> tuple[tuple[int, tuple[range, ...]], ...]:
-    """For each term of a sum, its sign or else 0, and the levels of its factors that may show."""
+class _Factor(NamedTuple):
+    levels: range  # that may show
+    stride: int  # 0 for a constant, whose first pack then serves all and stays in cache
 
-    def shown(x: int) -> range:
-        return range(steps[x].window.start, min(steps[x].window.stop, step.window.stop))
 
-    return tuple((n * (abs(n) == len(x) - 1), tuple(map(shown, x))) for n, x in step.terms)
+class _Term(NamedTuple):
+    sign: int  # or 0 for any other multiple
+    factors: tuple[_Factor, ...]
+    is_square: bool
+
+    def pairs(self, window: range) -> int:
+        """Its products of limbs."""
+        pairs = itertools.product(*(factor.levels for factor in self.factors))
+        return sum(sum(pair) in window for pair in pairs) if len(self.factors) == 2 else 0
+
+    def added_to(self, total: Sum, multiple: Vector, x: Number, y: Number | None = None) -> Sum:
+        if y is None:
+            return total.plus_multiple(multiple, x)
+        if not self.sign:
+            x = Number({level: limb * multiple for level, limb in x.items()})
+        x = -x if self.sign < 0 else x
+        return total.plus_product(x, y, symmetric=self.is_square)
+
+
+def _shape(step: Step, steps: tuple[Step, ...]) -> tuple[_Term, ...]:
+    """All that the routine of a sum depends on."""
+
+    def factor(x: Step) -> _Factor:
+        levels = range(x.window.start, min(x.window.stop, step.window.stop))
+        return _Factor(levels, int(x.code != Code.CONSTANT))
+
+    return tuple(
+        _Term(n * (abs(n) == len(xs) - 1), tuple(factor(steps[x]) for x in xs), xs[:1] == xs[1:])
+        for n, xs in step.terms
+    )
 
 
 @routine
-def _sum(arguments: list[Whole], count: int, window: range, shape: tuple) -> None:
+def _sum(arguments: list[Whole], count: int, window: range, terms: tuple[_Term, ...]) -> None:
     """On a block of the registers that a row names. The result's first limb raises the peak."""
     (row, multiples, peak, registers), words = arguments, count * LANES
-    places = range(PLACES, PLACES + 1 + sum(len(factors) for _, factors in shape))
-    starts = [registers.after(row.whole(k) * (BLOCK * words)) for k in places]
+    starts = (registers.after(row.whole(k) * (BLOCK * words)) for k in itertools.count(PLACES))
+    target, places = next(starts), [[next(starts) for _ in term.factors] for term in terms]
+
+    def plus(total: Sum, k: int, i: Whole) -> Sum:
+        factors = zip(places[k], terms[k].factors, strict=True)
+        numbers = (Number.at(x.after(i * (stride * words)), held) for x, (held, stride) in factors)
+        return terms[k].added_to(total, multiples.number(k), *numbers)
+
+    long = [k for k, term in enumerate(terms) if term.pairs(window) >= LONG]
+    nothing, sums = Sum.empty(window, row), Sums(row, BLOCK, window)
+    for k in long:
+        with row.integer(BLOCK).times() as i:
+            sums[i] = plus(nothing if k == long[0] else sums[i], k, i)
     with _block(peak) as (i, record):
-        target, *packs = (start.after(i * words) for start in starts)
-        operands, total = iter(packs), Sum.empty(window, row)
-        for k, (sign, windows) in enumerate(shape):
-            x, *y = (Number.at(next(operands), levels) for levels in windows)
-            if not y:
-                total = total.plus_multiple(multiples.number(k), x)
-                continue
-            if not sign:
-                n = multiples.number(k)
-                x = Number({level: limb * n for level, limb in x.items()})
-            total = total.plus_product(-x if sign < 0 else x, *y)
+        total = sums[i] if long else nothing
+        for k in range(len(terms)):
+            total = total if k in long else plus(total, k, i)
         result = total.carried()
-        result.store(target)
+        result.store(target.after(i * words))
         record(result[window.start])
 
 

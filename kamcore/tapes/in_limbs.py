@@ -18,7 +18,7 @@ from kamcore.arithmetic.limbs import (
     roots,
     store_nearest,
 )
-from kamcore.arithmetic.routines import call
+from kamcore.arithmetic.routines import call, prefetch
 from kamcore.arithmetic.simd import (
     LANES,
     empty,
@@ -113,9 +113,11 @@ def _interpret(
     count, last, scratch = inputs.shape[2], len(inputs) - 1, np.zeros((3, BLOCK, LANES))
     flat = scratch.reshape(3, BLOCK * LANES)
     rows, numbers, records = _rows(code), _rows(parameters), _rows(peaks)
-    memory = np.int64(registers.ctypes.data)
+    memory, sources, targets = np.int64(registers.ctypes.data), _rows(inputs), _rows(result)
     for start in range(0, len(inputs), BLOCK):  # the last block is filled up with the last pack
-        for line in lines:
+        for done, line in enumerate(lines):
+            _fetch(sources, start + BLOCK, done, len(lines))
+            _fetch(targets, start, done, len(lines))
             if code[line, 1]:
                 row, multiples = _address(rows, line), _address(numbers, line)
                 call(code[line, 1], row, multiples, _address(records, line), memory)
@@ -168,6 +170,13 @@ def _rows(array: np.ndarray) -> tuple[np.int64, int]:
 @inline
 def _address(rows: tuple[np.int64, int], line: int) -> np.int64:
     return rows[0] + np.int64(line) * rows[1]
+
+
+@inline
+def _fetch(rows: tuple[np.int64, int], start: int, part: int, parts: int) -> None:
+    """Ask for one of so many parts of a block, so that it is in cache when it is needed."""
+    for offset in range(64 * part, BLOCK * rows[1], 64 * parts):
+        prefetch(_address(rows, start) + offset)
 
 
 @inline

@@ -33,6 +33,7 @@ def operate(arguments, count):
         a + b - c,
         nothing.plus_product(a, b).plus_multiple(source.constant(-8.0), c),
         (nothing + a).plus_multiple(source.constant(16.0), b),
+        (nothing + d).plus_product(-b, b, symmetric=True),
     ]
     for k, result in enumerate(results):
         result.carried().store(target.after(k * count * LANES))
@@ -62,14 +63,14 @@ def numbers(count, largest):
 @given(data=st.data())
 def test_operations_agree_with_mpmath_up_to_the_edge_of_the_range(count, sizes, data):
     operands = [data.draw(numbers(count, size)) for size in sizes]
-    x, z = empty((4,), count), empty((7,), count)
+    x, z = empty((4,), count), empty((8,), count)
     x["limbs"] = np.array(operands)[..., None]
     run(operate(count), z, x, 0, 0)
     with mpmath.workprec(2 * LIMB_BITS * count + 50):
         a, b, c, d = map(mpmath.fsum, operands)
         expected = a * b, a * b + c, a * b + c * d, b - a / 2**17, a + b - c
-        expected += a * b - 8 * c, a + 16 * b
-        allowed = count, count, 2 * count, 0.5, 0, count, 0
+        expected += a * b - 8 * c, a + 16 * b, d - b * b
+        allowed = count, count, 2 * count, 0.5, 0, count, 0, count
         for result, value, ulps in zip(z["limbs"][..., -1], expected, allowed, strict=True):
             assert is_carried(result)
             assert abs(mpmath.fsum(result) - value) * 2 ** (LIMB_BITS * count) <= ulps
