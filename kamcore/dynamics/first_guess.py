@@ -65,16 +65,26 @@ def orbit_section(
         return None
     states = advanced(model, states, early)
 
-    # The rates may be those of a shorter orbit, from which this one drifts away.
-    index, (q, p) = np.arange(states.shape[1]) - states.shape[1] // 2, np.split(states, 2)
-    times, outer = period * index, 2 * model.count - 2
-    rates[0] += trend(times, np.unwrap(q[0] - rates[0] * times)[:, None])[0][0]
-    line, weights = (p + 1j * q)[outer] * np.exp(-1j * phi * times), window(len(times))
-    phi -= (line @ np.gradient(weights, period) / (line @ weights)).imag
+    index = np.arange(states.shape[1]) - states.shape[1] // 2
+    rates[0], phi = _own_rates(model, states, period, rates[0], phi)
     better = 2 * np.pi / _fast_rate(rates[0], phi, analysis)
     if not abs(better - period) * len(index) < MOST_DRIFT * period:
         return None
     return fit_section(model, advanced(model, states, (better - period) * index), better, rates)
+
+
+def _own_rates(
+    model: Planets, states: np.ndarray, period: float, psi: float, phi: float
+) -> tuple[float, float]:
+    """The rates of psi_1 and phi_n along states a period apart. The given ones may be those of a
+    shorter orbit, from which this one drifts away."""
+    (q, p), count = np.split(states, 2), states.shape[1]
+    times, weights = period * (np.arange(count) - count // 2), window(count)
+    line = (p + 1j * q)[2 * model.count - 2] * np.exp(-1j * phi * times)
+    return (
+        psi + trend(times, np.unwrap(q[0] - psi * times)[:, None])[0][0],
+        phi - (line @ np.gradient(weights, period) / (line @ weights)).imag,
+    )
 
 
 def _fast_rate(psi: float, phi: float, analysis: Analysis) -> float:

@@ -84,6 +84,10 @@ class Look:
         """The frequencies inside a resonance are not these lines; the section finds them."""
         return bool(self.resonance) or self.orbit.duration > FEWEST_BEATS * self.beat
 
+    def covers(self, slow: np.ndarray) -> bool:
+        """Whether it is long enough for these frequencies, or a libration has replaced them."""
+        return bool(self.resonance) or self.plan.duration >= _least_duration(slow)
+
 
 def survey(state: State) -> Orbit:
     """A run that is long against the orbits, and short against their precession."""
@@ -108,11 +112,6 @@ def first_plan(state: State) -> Plan:
     return exact
 
 
-def least_duration(slow: np.ndarray) -> float:
-    """Of a run that resolves these frequencies."""
-    return FEWEST_BEATS * 2 * np.pi / abs(slow).min()
-
-
 def instead_of_averaging(
     state: State, slow: np.ndarray, names: Sequence[str], memory: float
 ) -> Look | None:
@@ -120,7 +119,7 @@ def instead_of_averaging(
 
     A very long one waits for a shorter one, which may show chaos or a quicker libration.
     """
-    least, reach = least_duration(slow), _long(state, LONGEST)
+    least, reach = _least_duration(slow), _long(state, LONGEST)
     duration = least * BEATS / FEWEST_BEATS
     if least < reach:
         return look_at(state, Plan("n-body", min(duration, reach)), names)
@@ -175,6 +174,11 @@ def resolved(state: State, look: Look, names: Sequence[str]) -> Look:
             plan = _averaged(look.beat, look.lines.rates[1])
         look = look_at(state, plan, names)
     raise _unresolved(look.beat)
+
+
+def _least_duration(slow: np.ndarray) -> float:
+    """Of a run that resolves these frequencies."""
+    return FEWEST_BEATS * 2 * np.pi / abs(slow).min()
 
 
 def _long(state: State, orbits: int) -> float:

@@ -61,8 +61,7 @@ class Search:
                     log.info("%s Trying the N-body orbit.", failure)
                     slow, names = omega[self.model.count :], self.measured.names
                     look = looks.instead_of_averaging(state, slow, names, self.memory)
-                    is_long = look and look.plan.duration >= looks.least_duration(slow)
-                    if not (look and (is_long or look.resonance)):
+                    if not (look and look.covers(slow)):
                         raise
                     omega, analysis = look.lines.omega, look.analysis
             return self._from_orbit(state, omega, analysis)
@@ -84,7 +83,8 @@ class Search:
         """Lengthen the orbit until it gives a good guess, or its section is no use and does not
         gain. Until two of its lines come apart, a section can give a guess that is poor, too wide
         or lopsided. So a failure counts only when a longer orbit repeats it."""
-        guesses, before, failures = [], np.inf, []
+        guesses, before = [], np.inf
+        failures: dict[str, NoTorus] = {}  # by kind
         for duration in islice(looks.lengthened(state, analysis.duration), lengths):
             longer = analysis.model_copy(update={"duration": duration})
             section = first_guess.orbit_section(self.model, state, omega, longer)
@@ -96,10 +96,10 @@ class Search:
                         self.model, section, omega, analysis, self.memory
                     )
                 except NoTorus as failure:
-                    failures.append(failure)
-                    if [each.kind for each in failures].count(failure.kind) > 1:
-                        failures = [failure]
+                    if failure.kind in failures:
+                        failures = {failure.kind: failure}
                         break
+                    failures[failure.kind] = failure
                     continue
                 guesses.append((sampled_error(guess) / guess.speed, guess))
                 log.debug("Its torus has a relative error of %.0e", guesses[-1][0])
@@ -110,7 +110,7 @@ class Search:
             before = misfit
         if not guesses:
             unfit = NoTorus("No smooth torus fits the integrated orbit.")
-            raise min(failures, key=lambda each: each.kind == "asymmetric", default=unfit)
+            raise failures.get("memory") or next(iter(failures.values()), unfit)
         return self._corrected(min(guesses, key=itemgetter(0))[1], analysis, state)
 
     def _beside(self, state: State, look: looks.Look) -> tuple[Torus, Fit] | None:

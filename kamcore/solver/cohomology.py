@@ -35,7 +35,7 @@ class Cohomology:
         self._squares = np.zeros(FACES + len(grid.shape))  # by label
         self._floor = admission.floor if admission else 0.0
         self._faint = admission.faint if admission else 0.0
-        self._slowest = abs(torus.frequency.floats).min()
+        self._slowest = torus.frequency.slowest
 
         def label(admission: Admission, rows: slice) -> None:
             modes = self._modes(rows)
@@ -93,6 +93,8 @@ class Cohomology:
         terms = [self.grid.series(row.copy(), np.zeros_like(row))[places] for row in sources]
         xi_N = np.linalg.pinv(torsion, hermitian=True) @ np.array(terms)
         is_faint = (abs(xi_N) * sizes[:, None]).max(axis=0) * divisors[is_stray] < self._faint
+        if not is_faint.any():
+            return None
         series = np.zeros((len(sources), *self.grid.shape))
         for row, values in zip(series, xi_N * is_faint, strict=True):
             row[places] = values

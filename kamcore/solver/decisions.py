@@ -39,7 +39,7 @@ class Step(Record):
 def harmless(torus: Torus) -> float:
     """The error that may be dropped from a slow mode. The components of such a mode nearly cancel
     in its correction, so what is dropped from one of them is divided twice by the frequency."""
-    return WOBBLE * float(abs(torus.frequency.floats).min()) ** 2 / torus.speed
+    return WOBBLE * torus.frequency.slowest**2 / torus.speed
 
 
 def negligible(torus: Torus, target: float) -> float:
@@ -95,7 +95,7 @@ class Progress:
 
     def is_shaping(self, torus: Torus, correction: float) -> bool:
         """Whether the slow angles are still finding their shape, which takes several steps."""
-        slowest = abs(torus.frequency.floats).min() / self.speed
+        slowest = torus.frequency.slowest / self.speed
         return self.rough and (slowest < 2.0 ** (1 - self.bands) or correction > LARGE)
 
     def wider_target(self, lost: float, is_shaping: bool) -> float | None:

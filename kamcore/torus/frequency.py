@@ -64,6 +64,10 @@ class Frequency:
         """The largest rate, which turns an error of a torus into one of the vector field."""
         return float(abs(self.floats).max())
 
+    @property
+    def slowest(self) -> float:
+        return float(abs(self.floats).min())
+
     def transformed(self, matrix: np.ndarray) -> Frequency:
         """The vector `matrix @ self`, for an integer matrix."""
         rows = np.asarray(matrix).astype(object) @ np.array(self.rows)
