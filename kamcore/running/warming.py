@@ -1,4 +1,4 @@
-"""Compile the kernels of a first run on a core that its early stages leave idle.
+"""Compile the kernels of a first run beside its early stages, which leave a core idle.
 
 The stages would each stop to compile them. Nothing rests on this: they still do if it is late.
 """
@@ -48,6 +48,5 @@ def rehearse(with_proof: bool) -> bool:
 
 
 if __name__ == "__main__":
-    os.nice(19)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     rehearse(with_proof=len(sys.argv) > 1)
