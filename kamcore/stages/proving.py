@@ -24,6 +24,7 @@ from kamcore.proof.record import Certificate
 from kamcore.proof.search import LOSS, Search, Shortfall, expected_memory
 from kamcore.records import Record
 from kamcore.solver.convergence import step_memory
+from kamcore.solver.decisions import FINEST_FAINT
 from kamcore.solver.levels import levels
 from kamcore.solver.refinement import limbs_for
 from kamcore.solver.restart import Folder, Restart
@@ -35,7 +36,9 @@ from kamcore.torus.torus import Torus
 
 log = logging.getLogger(__name__)
 
-FIRST_TARGET = 1e-14  # of the fastest frequency: enough to foresee the rest
+# Of the fastest frequency: enough to foresee the rest. A rougher level would leave faint slow modes
+# alone, and the slide that mends them later would be paid for on a far larger grid.
+FIRST_TARGET = FINEST_FAINT / 2
 SPARE = 1  # digits of margin to aim at
 ROUNDS = 5
 
