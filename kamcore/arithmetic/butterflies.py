@@ -65,8 +65,9 @@ def odd_butterflies(arguments: list[Whole], count: int, radix: int) -> None:
 
 @routine
 def turns(arguments: list[Whole], count: int, eighths: int | None) -> None:
-    """Multiply in place by a root of unity, and carry. A row ends with the root's place in the
-    table of `fft._twiddles`. Some eighths of a turn take fewer products than the usual three."""
+    """Multiply at most GROUP entries in place by roots of unity, and carry. A row ends with the
+    root's place in the table of `fft._twiddles`. Some eighths of a turn take fewer products than
+    the usual three."""
     levels, twiddles = range(count), arguments[3]
     nothing, sums = Sum.empty(levels, twiddles), [Sums(twiddles, GROUP, levels) for _ in "xy"]
 

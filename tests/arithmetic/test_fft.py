@@ -6,7 +6,8 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from kamcore.arithmetic.fft import FFT_RANGE, INPUT_LOOSENESS, radices, transform
+from kamcore.arithmetic.butterflies import GROUP
+from kamcore.arithmetic.fft import FFT_RANGE, INPUT_LOOSENESS, _plan, radices, transform
 from kamcore.arithmetic.limbs import LIMB_BITS, MAX_LIMBS, roots, round_to_limbs, to_floats
 from kamcore.arithmetic.simd import LANES, empty
 from kamcore.proof.rounding import stage_error
@@ -105,3 +106,9 @@ def test_roots_keep_their_precision_when_threads_ask_at_once():
 def test_other_lengths_are_refused(length):
     with pytest.raises(ValueError, match="not a product"):
         radices(length)
+
+
+@pytest.mark.parametrize("length", [49, 96, 125, 243, 256, 840])
+def test_no_call_has_more_rows_than_the_routines_keep_on_the_stack(length):
+    calls, _ = _plan(length, 2)
+    assert 0 < calls[:, 2].max() <= GROUP
