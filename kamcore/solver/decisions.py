@@ -90,6 +90,8 @@ class Progress:
             for step in self.history
             if step.bands >= min(UNSTAGED, self.bands) and step.error > self.target
         ]
+        if self.refining and not self.rough and errors[1:] and errors[1] > errors[0]:
+            del errors[0]  # it hid an error of the slow angles' shape, which the first step showed
         recent = min(self.error, *errors[1 - PATIENCE :], np.inf)
         return len(errors) >= PATIENCE and recent > min(errors[: 1 - PATIENCE]) / 2
 
