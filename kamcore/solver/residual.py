@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 SAMPLES = 512  # points of the float64 pass that chooses the scales
 WORKSPACE = 1 << 26  # bytes
-PACE = 2e-8  # about the seconds of one core for a point, an angle and a product of two limbs
+PACE = 2.5e-8  # about the seconds of one core for a point, an angle and a product of two limbs
 SILENCE = 30  # seconds between two lines of progress
 
 

@@ -6,7 +6,7 @@ correction. Between the passes, the operator R works on one line of modes after 
 
 import numpy as np
 
-from kamcore import memory
+from kamcore import memory, parallel
 from kamcore.models.structure import EVEN, ODD
 from kamcore.solver import pointwise
 from kamcore.solver.balancing import balancing_scales
@@ -78,7 +78,7 @@ class SlabLinearization:
         change = slabs.pointwise(
             displace, [along, across, self.tangent], error.parities[::-1], floor / 10, 2
         )
-        terms = _terms(change, floor)
+        terms = _terms(change, max(floor, _noise(change)))
         memory.release()
         return Correction(terms, np.empty(0), np.zeros(d), np.sqrt(squares[FACES:]))
 
@@ -119,6 +119,17 @@ def _linear(vector: np.ndarray, grid: tuple[int, ...], piece: slice) -> np.ndarr
     last, *others = np.ix_(range(piece.start, piece.stop), *map(range, grid[:-1]))
     steps = 2 * np.pi * vector / grid
     return np.ravel(sum(step * index for step, index in zip(steps, [*others, last], strict=True)))
+
+
+def _noise(change: Slabs) -> float:
+    """The size up to which the terms of (q, p) are rounding. Where L xi_L nearly cancels, that is
+    far above the result's own, and would fill the grid with modes. With three angles or more it
+    can be measured, as a spectrum leaves the corners empty."""
+    if len(change.grid) < 3:
+        return 0
+    sizes = np.add(*np.split(abs(change.in_corners()), 2)).max(axis=0)
+    largest = max(parallel.each(lambda slab: abs(slab.terms).max(initial=0), change.slabs))
+    return min(np.quantile(sizes, 0.99), NOISE * largest)
 
 
 def _terms(change: Slabs, floor: float) -> Terms:

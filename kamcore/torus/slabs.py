@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from math import prod
 from typing import NamedTuple, TypeVar
 
@@ -20,6 +21,7 @@ from kamcore.models.structure import EVEN
 from kamcore.torus.grid import NOISE, Grid, transform
 
 PIECE = 1 << 15  # points or modes per task of a thread
+CORNER, CORNER_LINES = 0.35, 64  # the share of each axis from which on modes are in one; a sample
 
 Result = TypeVar("Result")
 Modes = list[np.ndarray]  # the indices along each axis, shaped to broadcast to (lines, last index)
@@ -144,6 +146,18 @@ class Slabs:
         weights = np.exp(np.outer(widths, orders).clip(max=600))  # capped only far above 1
         return weights @ np.sum(sums, axis=0).T
 
+    def in_corners(self) -> np.ndarray:
+        """The coefficients (functions, modes) of some modes that are far out along every axis."""
+        half = _half(face(self.grid))
+        places = np.unravel_index(np.arange(prod(half)), half)
+        (lines,) = np.nonzero(_is_far(Grid(face(self.grid)).modes_at(places), face(self.grid)))
+        lines = lines[:: len(lines) // CORNER_LINES + 1]
+        sample = Slabs(self.grid, self.parities, [])
+        for slab in self.slabs:
+            is_held = np.isin(slab.lines, lines, kind="table")
+            sample.slabs.append(Slab(slab.lines[is_held], slab.terms[:, is_held]).on(lines))
+        return np.hstack([series[:, _is_far(m, self.grid)] for m, series in sample.series()])
+
     def on_grid(self, grid: tuple[int, ...]) -> Slabs:
         """On a grid that is at least as fine."""
 
@@ -235,6 +249,10 @@ def pointwise(
 
     pieces = parallel.pieces(grid[-1] // 2 + 1, max(1, PIECE // prod(face(grid))))
     return Slabs(grid, parities, [slab for part in parallel.each(visit, pieces) for slab in part])
+
+
+def _is_far(modes: Sequence[np.ndarray], grid: tuple[int, ...]) -> np.ndarray:
+    return reduce(np.logical_and, (abs(m) > CORNER * n for m, n in zip(modes, grid, strict=True)))
 
 
 def _union(grid: tuple[int, ...], sets: Sequence[np.ndarray]) -> np.ndarray:
