@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 
 from kamcore.arithmetic.limbs import round_to_limbs
+from kamcore.models.structure import EVEN, ODD
 from kamcore.solver.bands import Admission
 from kamcore.solver.measuring import residual_slabs
 from kamcore.solver.merging import Terms, corrected
 from kamcore.solver.newton import Linearization, float_residual
-from kamcore.solver.slab_step import SlabLinearization
+from kamcore.solver.slab_step import SlabLinearization, _noise, _terms
 from kamcore.torus import spectrum
+from kamcore.torus.slabs import Slabs
 
 
 def dense(terms, grid):
@@ -52,3 +54,19 @@ def test_a_sum_is_exact_and_leaves_the_leading_limbs_of_small_modes_to_the_end(p
     assert exact(result) == expected
     first = result.coefficients[0].any(axis=0)
     assert 0 < np.flatnonzero(first).max() < 1.2 * first.sum() < len(first) / 2
+
+
+@pytest.mark.parametrize("grid", [(40, 36, 48), (20, 18, 24, 28)])
+def test_the_noise_of_a_correction_is_read_off_the_corners(grid):
+    d, reach = len(grid), np.array(grid) // 2 - 1
+    modes = np.indices(2 * reach + 1).reshape(d, -1).T - reach
+    random, depths = np.random.default_rng(0), np.linalg.norm(modes / reach, axis=1)
+
+    def kept(level):
+        sizes = 1e-30**depths + level * random.normal(size=(d, len(modes)))
+        change = Slabs.of(grid, [ODD] * d + [EVEN] * d, modes, np.tile(sizes, (2, 1)))
+        return len(_terms(change, _noise(change)).places)
+
+    real = np.count_nonzero(1e-30**depths > 1e-15)
+    assert real <= kept(1e-17) < 0.15 * len(modes)
+    assert kept(1e-10) > 0.99 * len(modes)  # too large to be rounding
