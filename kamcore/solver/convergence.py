@@ -215,7 +215,8 @@ def step_memory(torus: Torus, limbs: int | None) -> int:
     modes, points = expected_modes(torus.grid), int(points * thinning(d))
     one_torus, error = torus_memory(modes, d, limbs), 8 * d * points
     frame = 10 * d * d * int(points * min(1, (2 / limbs) ** (d - 1)))  # the float64 torus's lines
-    working = max(error + residual_memory(modes, torus.grid, limbs), 2 * one_torus)
+    passes = 14 * d * prod(torus.grid)  # a correction's rounding reaches nearly every line
+    working = max(error + residual_memory(modes, torus.grid, limbs), passes, 2 * one_torus)
     return BASE_MEMORY + frame + one_torus + working
 
 

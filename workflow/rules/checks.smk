@@ -107,7 +107,7 @@ rule refine_and_prove:
         proof=setting("proof"),
     threads: ENGINE.cores
     resources:
-        mem_mb=allowed_mb(16000),  # the digits are not known beforehand
+        mem_mb=allowed_mb(20000),  # the digits are not known beforehand
         runtime=360,
     log:
         log_of("refine_and_prove"),
