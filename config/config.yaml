@@ -44,7 +44,7 @@ experiments:
     tolerance: "1e-11"
     check: {verdicts: []}
 
-  # The proof of that torus. It takes up to two hours and 13 GB, and goes on after an interruption.
+  # The proof of that torus. It takes about an hour and 17 GB, and goes on after an interruption.
   spatial-proof:
     extends: spatial
     tolerance: auto
