@@ -154,9 +154,9 @@ def test_a_level_interrupted_at_every_step_ends_with_the_same_bits(
 def test_a_level_that_does_not_fit_is_refused_with_a_tolerance_that_does(paper_solution):
     first = paper_solution[0]
     with pytest.raises(NoTorus, match=r"GB.*tolerance of 1e-\d+ would fit") as refusal:
-        refine(first, first.frequency, 1e-60, memory=2e9)
+        refine(first, first.frequency, 1e-60, memory=1e9)
     assert refusal.value.kind == "memory"
-    assert memory_needed(first, float(str(refusal.value).split()[-3])) < 2e9
+    assert memory_needed(first, float(str(refusal.value).split()[-3])) < 1e9
 
 
 def test_a_refinement_that_stalls_is_named_as_the_solvers_limit(rotors_torus, monkeypatch):

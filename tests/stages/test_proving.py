@@ -35,6 +35,7 @@ def test_too_little_memory_is_named_before_any_refinement(paper_solution):
 
 def test_a_proof_that_falls_short_refines_further(solve_rotors, monkeypatch):
     monkeypatch.setattr(proving, "LOSS", -12)
+    monkeypatch.setattr(proving, "FIRST_TARGET", 1e-14)
     torus = solve_rotors("0.057")[1]
     _, history, certificate = refine_and_prove(torus, certify_frequency(torus))
     assert certificate.holds and len(history.levels) > 1

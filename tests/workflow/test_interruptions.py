@@ -68,7 +68,7 @@ def test_steps_cut_into_jobs_lose_only_those_in_flight_and_give_the_same_proof(f
     finished.edit("kamcore.yaml", "tolerance: 1e-30", "tolerance: 1e-30\n    proof: true")
     whole = prove_as_given(kamcore.load(finished.path / TORUS)).to_json()
     shutil.rmtree(next(finished.path.glob("results/_stages/*/refine_1e-30*")))
-    finished.edit("kamcore.yaml", "run: small", "run: small\njob_minutes: 0.000005")
+    finished.edit("kamcore.yaml", "run: small", "run: small\njob_minutes: 0.00000625")
 
     first_share = r"Finished jobid: \d+ \(Rule: compute_slabs"
     interrupt(finished, first_share, os.killpg, signal.SIGKILL, CERTIFICATE)
