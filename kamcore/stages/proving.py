@@ -4,7 +4,7 @@ import json
 import logging
 import os
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import floor, inf, log10
 from pathlib import Path
 from typing import Any
@@ -168,7 +168,7 @@ def refine_and_prove(
             points.save(torus, climb.to_json())
     except (Unproved, NoTorus) as failure:
         with suppress(Unproved):  # if the first level failed, the given torus tells what is missing
-            guide = guide or _foresee(torus, proof)
+            guide = guide or _foresee(replace(torus, frequency=frequency.exact), proof)
         return torus, climb.history, _refusal(torus, failure, guide)
 
 
