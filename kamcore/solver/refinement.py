@@ -22,7 +22,6 @@ from kamcore.torus.torus import Torus
 
 SETTLED = 1e-22  # from this error on, the float64 part of a torus no longer changes
 GUARD_BITS = 22  # for the rounding errors of millions of modes
-MILESTONE_GUARD_BITS = 18  # the next step mends what a milestone's rounding leaves
 
 
 class Level(Record):
@@ -37,9 +36,11 @@ class Level(Record):
     steps: tuple[Step, ...]
 
 
-def limbs_for(torus: Torus, target: float, guard: int = GUARD_BITS) -> int:
+def limbs_for(torus: Torus, target: float) -> int:
     scale = max(1, abs(torus.floats).max()) * max(1, torus.speed)
-    limbs = max(2, ceil((log2(scale / min(target, 1e4 * harmless(torus))) + guard) / LIMB_BITS))
+    limbs = max(
+        2, ceil((log2(scale / min(target, 1e4 * harmless(torus))) + GUARD_BITS) / LIMB_BITS)
+    )
     if limbs > MAX_LIMBS:
         least = scale * 2.0 ** (GUARD_BITS - MAX_LIMBS * LIMB_BITS)
         raise InputError(
@@ -71,8 +72,7 @@ def refine(
     try:
         # A milestone takes one step, on a grid and in limbs that suffice for it.
         for number, (reached, goal) in enumerate(pairwise(errors)):
-            count = limbs if goal == target else limbs_for(torus, goal, MILESTONE_GUARD_BITS)
-            newton = Newton(goal, count, memory, anchor=anchor, sharing=sharing)
+            newton = Newton(goal, limbs_for(torus, goal), memory, anchor=anchor, sharing=sharing)
             if len(iterate.history) == number:
                 iterate = replace(iterate, torus=_start(iterate.torus, reached, goal))
             while len(iterate.history) == number or (goal == target and not iterate.done):
