@@ -1,13 +1,14 @@
 """The routines of the Fourier transform (docs/rounding.md, section 2).
 
 Each works through rows of a table. A row numbers the complex packs that it reads and then those
-that it writes, in a list of addresses.
+that it writes, in a list of addresses. The routines that multiply leave the memory idle, so their
+rows go on with packs to fetch for later.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from fractions import Fraction
-from functools import reduce
+from functools import cache, partial, reduce
 from itertools import combinations
 from operator import add
 
@@ -16,7 +17,7 @@ import numpy as np
 from kamcore.arithmetic.limbs import constants, recarried, roots
 from kamcore.arithmetic.routines import Whole, routine
 from kamcore.arithmetic.simd import LANES
-from kamcore.arithmetic.sums import Number, Sum, Sums
+from kamcore.arithmetic.sums import Number, Sum, ahead
 
 GROUP = 48  # entries that a stage works on together, to keep them in the nearest cache
 Parts = tuple[Whole, Whole]  # the addresses of a real and an imaginary part
@@ -25,7 +26,7 @@ Parts = tuple[Whole, Whole]  # the addresses of a real and an imaginary part
 @routine
 def even_butterflies(arguments: list[Whole], count: int, radix: int, is_carried: bool) -> None:
     """Of radix 1, 2 or 4. They are exact, and are taken limb by limb unless they must carry."""
-    with _rows(arguments, count, 2 * radix) as (_, _, places):
+    with _rows(arguments, count, 2 * radix) as places:
         for levels in [range(count)] if is_carried else [range(i, i + 1) for i in range(count)]:
             x = [[Number.at(part, levels) for part in place] for place in places[:radix]]
             if radix == 2:
@@ -47,10 +48,12 @@ def odd_butterflies(arguments: list[Whole], count: int, radix: int) -> None:
     # The cosines of a row add up to -1/2, and a factor of one limb is cheap.
     cos_sums = constants([Fraction(-1, 2)] * len(half), count)["limbs"][..., 0]
     sin_sums = recarried(sin.sum(axis=1))
-    with _rows(arguments, count, 2 * radix) as (_, row, places):
+    with _rows(arguments, count, 3 * radix) as places:
         x = [[Number.at(part, range(count)) for part in place] for place in places[:radix]]
-        y, nothing = places[radix:], Sum.empty(range(count), row)
+        y, nothing = places[radix : 2 * radix], Sum.empty(range(count), arguments[0])
         for part in 0, 1:
+            for wanted in places[2 * radix :]:
+                wanted[part].prefetch(count * LANES)
             sums = [x[k][part] + x[-k][part] for k in half]
             differences = [x[k][1 - part] - x[-k][1 - part] for k in half]
             start = nothing + x[0][part]
@@ -65,48 +68,55 @@ def odd_butterflies(arguments: list[Whole], count: int, radix: int) -> None:
 
 @routine
 def turns(arguments: list[Whole], count: int, eighths: int | None) -> None:
-    """Multiply at most GROUP entries in place by roots of unity, and carry. A row ends with the
-    root's place in the table of `fft._twiddles`. Some eighths of a turn take fewer products than
-    the usual three."""
-    levels, twiddles = range(count), arguments[3]
-    nothing, sums = Sum.empty(levels, twiddles), [Sums(twiddles, GROUP, levels) for _ in "xy"]
+    """Multiply at most GROUP entries in place by roots of unity, and carry. A row has the entry,
+    a pack to fetch, and the root's place in the table of `fft._twiddles`. Some eighths of a turn
+    take fewer products than the usual three."""
+    (table, size, addresses, twiddles), levels = arguments, range(count)
+    nothing, scratch = Sum.empty(levels, size), [size.scratch(GROUP * count) for _ in "xy"]
 
-    def entries() -> Iterator[tuple[Whole, Number, Number, list[Number]]]:
-        """A loop over the rows: the index, the real and imaginary parts, and the root's factors."""
-        with _rows(arguments, count, 1, more=1) as (i, row, (place,)):
-            root = twiddles.after(row.whole(1) * (4 * count))
-            factors = [Number.broadcast(root.after(k * count), levels) for k in range(4)]
-            yield i, Number.at(place[0], levels), Number.at(place[1], levels), factors
+    def place(i: Whole, word: int = 0) -> Parts:
+        return _parts(addresses, table.after(i * 3).whole(word), count)
 
-    if eighths is None:
-        for i, x, y, factors in entries():
-            sums[1][i] = nothing.plus_product(x + y, factors[0])
-        for i, _, y, factors in entries():
-            sums[0][i] = sums[1][i].plus_product(y, factors[2])
-        for i, x, _, factors in entries():
-            sums[1][i] = sums[1][i].plus_product(x, factors[3])
-    elif eighths == 2:
-        for i, x, y, _ in entries():
-            sums[0][i], sums[1][i] = nothing - y, nothing + x
-    else:
-        for part in 0, 1:
-            for i, x, y, factors in entries():
-                terms = (x - y, x + y) if eighths == 1 else (x + y, y - x)
-                sums[part][i] = nothing.plus_product(terms[part], factors[0])
-    with _rows(arguments, count, 1, more=1) as (i, _, (place,)):
-        for total, address in zip(sums, place, strict=True):
-            total[i].carried().store(address)
+    @cache
+    def entry(i: Whole) -> list[Number]:
+        return [Number.at(part, levels) for part in place(i)]
+
+    def factor(i: Whole, k: int) -> Number:
+        root = twiddles.after(table.after(i * 3).whole(2) * (4 * count))
+        return Number.broadcast(root.after(k * count), levels)
+
+    def common(i: Whole) -> Sum:
+        return nothing.plus_product(add(*entry(i)), factor(i, 0))
+
+    def turned(part: int, i: Whole) -> Sum:
+        place(i, 1)[part].prefetch(count * LANES)
+        x, y = entry(i)
+        if shared:
+            return shared(i).plus_product((y, x)[part], factor(i, 2 + part))
+        if eighths == 2:
+            return nothing + (-y, x)[part]
+        terms = (x - y, x + y) if eighths == 1 else (x + y, y - x)
+        return nothing.plus_product(terms[part], factor(i, 0))
+
+    shared = None if eighths else ahead(common, size, scratch[1])
+    stages = [ahead(partial(turned, part), size, scratch[part]) for part in (0, 1)]
+    with size.times() as i:
+        results = [stage(i).carried() for stage in stages]  # before either part is overwritten
+        for result, address in zip(results, place(i), strict=True):
+            result.store(address)
 
 
 @contextmanager
-def _rows(
-    arguments: list[Whole], count: int, packs: int, more: int = 0
-) -> Iterator[tuple[Whole, Whole, list[Parts]]]:
+def _rows(arguments: list[Whole], count: int, packs: int) -> Iterator[list[Parts]]:
     table, size, addresses, _ = arguments
     with size.times() as i:
-        row = table.after(i * (packs + more))
-        places = [addresses.whole(row.whole(k)) for k in range(packs)]
-        yield i, row, [(place, place.after(count * LANES)) for place in places]
+        row = table.after(i * packs)
+        yield [_parts(addresses, row.whole(k), count) for k in range(packs)]
+
+
+def _parts(addresses: Whole, number: Whole, count: int) -> Parts:
+    place = addresses.whole(number)
+    return place, place.after(count * LANES)
 
 
 def _both(x: list[Number], y: list[Number]) -> list[list[Number]]:

@@ -19,6 +19,7 @@ SHARED += [
     "arithmetic/compiling",
     "tapes/assembly",
     "tapes/in_balls",
+    "tapes/instructions",
     "tapes/program",
     "tapes/tape",
 ]
@@ -30,6 +31,9 @@ if FEATURES is None:
     FEATURES = binding.get_host_cpu_features().flatten()
 # Doubles per vector. One that took two registers would leave too few for a product of limbs.
 LANES = 8 if "+avx512f" in FEATURES.split(",") else 4
+# A processor overlaps the passes of a short loop, but not those of a long one. Only with Intel's
+# AVX-512 does that gain less than it costs to store what one loop hands to the next.
+PREFERS_SHORT_LOOPS = LANES < 8 or PROCESSOR.startswith("znver")
 
 _OPTIONS: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 # For functions that compiled kernels call. They are kept on disk as a part of those.

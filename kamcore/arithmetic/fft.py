@@ -6,6 +6,7 @@ unity stand between them. It does not scale: the moduli of a line may add up to 
 """
 
 from functools import lru_cache
+from itertools import chain, repeat
 from math import gcd, prod
 
 import numpy as np
@@ -13,13 +14,15 @@ import numpy as np
 from kamcore.arithmetic import butterflies
 from kamcore.arithmetic.compiling import compiled
 from kamcore.arithmetic.limbs import recarried, roots
-from kamcore.arithmetic.routines import call, prefetch
+from kamcore.arithmetic.routines import call
 from kamcore.arithmetic.simd import empty, limb_count
 
 FFT_RANGE = 80.0
 # The *looseness* of a sum of so many carried numbers: that of an input, and at most that of an
 # entry between two stages.
 INPUT_LOOSENESS, LOOSEST = 2, 8
+_ODD = 7, 5, 3
+_MISMATCH = "the rows and the target of a transform do not match its source"
 
 
 def transform(
@@ -41,19 +44,17 @@ def transform(
     )
     kept = np.arange(length) if kept is None else kept
     fits = source.shape[2:] == (2,) and target.shape == (lines, len(kept), columns, 2)
-    is_inside = 0 <= start <= source.shape[1] - columns
+    if not (are_packs and fits and 0 <= start <= source.shape[1] - columns):
+        raise ValueError(_MISMATCH)
     arrays = source["limbs"], target["limbs"], work["limbs"], _twiddles(length, count)
     indices = np.ascontiguousarray(rows), np.ascontiguousarray(kept), start
-    if not (
-        are_packs and fits and is_inside and _transform(*arrays, *indices, *_plan(length, count))
-    ):
-        raise ValueError("the rows and the target of a transform do not match its source")
+    _transform(*arrays, *indices, *_plan(length, count))
 
 
 def radices(length: int) -> list[int]:
     """The radix of each stage. The odd ones come first, as they need inputs of little looseness."""
     factors, rest = [], length
-    for radix in 7, 5, 3, 4, 2:
+    for radix in *_ODD, 4, 2:
         while rest > 1 and rest % radix == 0:
             factors.append(radix)
             rest //= radix
@@ -84,16 +85,21 @@ def _places(length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 @lru_cache(maxsize=64)
 def _plan(length: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Calls (routine, first word of the table, rows) and their table. Its packs are numbered as the
-    work space, then the inputs, and then the outputs."""
+    work space, the inputs, the outputs, and the inputs of the next column."""
     factors, (turns, inputs, outputs) = radices(length), _places(length)
     calls, table, words = [], [], 0
+    wanted = chain(2 * length + outputs, 3 * length + inputs, repeat(0))
+
+    def fetched(*shape: int) -> np.ndarray:
+        return np.fromiter(wanted, int, prod(shape)).reshape(shape)
+
     places, looseness = np.arange(length), np.full(length, INPUT_LOOSENESS)
     for stage, radix in enumerate(factors):
         is_last, turn = stage == len(factors) - 1, turns[stage]
         joined = places.reshape(prod(factors[:stage]), radix, -1).swapaxes(1, 2).reshape(-1, radix)
         read = joined if stage else length + inputs[joined]
         written = 2 * length + outputs[joined] if is_last else joined
-        if radix in (3, 5, 7):
+        if radix in _ODD:
             butterfly, looseness[:] = butterflies.odd_butterflies(count, radix), 1
         else:
             butterfly = butterflies.even_butterflies(count, radix, is_last)
@@ -103,11 +109,12 @@ def _plan(length: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         looseness[is_loose | (turn > 0)] = 1
         for first in range(0, len(joined), size := butterflies.GROUP // radix):
             some, group = joined[first : first + size].ravel(), slice(first, first + size)
-            work = [(butterfly, np.hstack([read[group], written[group]]))]
+            later = fetched(len(read[group]), radix if radix in _ODD else 0)
+            work = [(butterfly, np.hstack([read[group], written[group], later]))]
             for kind in sorted({*eighths[some].tolist()} - {0}):
                 at = some[eighths[some] == kind]
                 turning = butterflies.turns(count, kind if kind < 4 else None)
-                work.append((turning, np.column_stack([at, turn[at]])))
+                work.append((turning, np.column_stack([at, fetched(len(at)), turn[at]])))
             if len(at := some[is_loose[some]]):
                 work.append(
                     (butterflies.even_butterflies(count, 1, True), np.column_stack([at, at]))
@@ -137,20 +144,18 @@ def _transform(
     start: int,
     calls: np.ndarray,
     table: np.ndarray,
-) -> bool:
-    """False, before anything is written, if a row is missing or `kept` are not distinct entries."""
+) -> None:
     length, pack = rows.shape[1], work.strides[0]
-    outputs = np.full(length, -1)
+    places = np.full(length, -1)  # of each entry in the target
     for place, n in enumerate(kept):
-        if not 0 <= n < length or outputs[n] >= 0:
-            return False
-        outputs[n] = place
+        if not 0 <= n < length or places[n] >= 0:
+            raise ValueError(_MISMATCH)
+        places[n] = place
     for row in rows.flat:
         if row >= len(source):
-            return False
+            raise ValueError(_MISMATCH)
     work[length] = 0  # for the empty rows; the next takes what is not kept
-    addresses = np.int64(work.ctypes.data) + pack * np.arange(3 * length)
-    share = 2 * length // len(calls) + 1
+    addresses = np.int64(work.ctypes.data) + pack * np.arange(4 * length)
     zero, nowhere = addresses[length], addresses[length + 1]
     for line, column in np.ndindex(len(target), target.shape[2]):
         first = np.int64(source.ctypes.data) + (start + column) * pack
@@ -159,15 +164,12 @@ def _transform(
             + (line * target.shape[1] * target.shape[2] + column) * pack
         )
         for n in range(length):
-            row, place = rows[line, n], outputs[n]
+            row, place = rows[line, n], places[n]
             addresses[length + n] = first + row * source.shape[1] * pack if row >= 0 else zero
             addresses[2 * length + n] = (
                 last + place * target.shape[2] * pack if place >= 0 else nowhere
             )
+            addresses[3 * length + n] = addresses[length + n] + pack
         for i in range(len(calls)):
-            for n in range(length + i * share, min(length + (i + 1) * share, 3 * length)):
-                for offset in range(pack, 2 * pack, 64):  # of the next column
-                    prefetch(addresses[n] + offset)
             words = np.int64(table.ctypes.data) + 8 * calls[i, 1]
             call(calls[i, 0], words, calls[i, 2], addresses.ctypes.data, twiddles.ctypes.data)
-    return True

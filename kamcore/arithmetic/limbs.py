@@ -9,12 +9,11 @@ import threading
 from collections.abc import Iterable
 from fractions import Fraction
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from flint import arb, ctx, fmpq
 
-from kamcore.arithmetic.compiling import compiled, inline
+from kamcore.arithmetic.compiling import compiled
 from kamcore.arithmetic.exact import rational
 from kamcore.arithmetic.simd import LANES, empty, limb_count, load, repeated, store, vectors
 from kamcore.errors import KamcoreError
@@ -155,31 +154,20 @@ def to_floats(packs: np.ndarray) -> np.ndarray:
     return values
 
 
-@inline
-def store_nearest(limbs: np.ndarray, first: int, count: int, value: Any) -> None:
-    """Round a vector of floats to a number, whose limbs go to the rows from `first` on."""
-    for level in range(count):
-        part = (value + repeated(_SHIFTS[level])) - repeated(_SHIFTS[level])
-        store(limbs, first + level, part)
-        value = value - part
-
-
-@inline
-def nearest_float(limbs: np.ndarray, first: int, stop: int) -> Any:
-    """The carried number in these rows as a vector of floats, to a relative error of 2^-51."""
-    total = load(limbs, stop - 1)
-    for row in range(stop - 2, first - 1, -1):
-        total = total + load(limbs, row)
-    return total
-
-
 @compiled
 def _from_floats(limbs: np.ndarray, count: int, values: np.ndarray) -> None:
     for i in range(len(values)):
-        store_nearest(limbs, i * count, count, load(values, i))
+        value = load(values, i)
+        for level in range(count):
+            part = (value + repeated(_SHIFTS[level])) - repeated(_SHIFTS[level])
+            store(limbs, i * count + level, part)
+            value = value - part
 
 
 @compiled
 def _to_floats(limbs: np.ndarray, count: int, values: np.ndarray) -> None:
     for i in range(len(values)):
-        store(values, i, nearest_float(limbs, i * count, (i + 1) * count))
+        total = load(limbs, (i + 1) * count - 1)
+        for level in range(count - 2, -1, -1):
+            total = total + load(limbs, i * count + level)
+        store(values, i, total)

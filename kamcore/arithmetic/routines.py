@@ -37,8 +37,26 @@ class Whole:
     builder: ir.IRBuilder
     value: ir.Value
 
-    def __mul__(self, factor: int) -> Whole:
-        return Whole(self.builder, self.builder.mul(self.value, _WHOLE(factor)))
+    @staticmethod
+    def last_bits(vector: Vector, modulus: int) -> list[Whole]:
+        """The bits of each lane, modulo a power of two."""
+        builder = vector.builder
+        bits = builder.bitcast(vector.value, ir.VectorType(_WHOLE, LANES))
+        lanes = (builder.extract_element(bits, _WHOLE(lane)) for lane in range(LANES))
+        return [Whole(builder, builder.and_(lane, _WHOLE(modulus - 1))) for lane in lanes]
+
+    @staticmethod
+    def gather(addresses: list[Whole], word: int) -> Vector:
+        """A double from each address, in its lane."""
+        builder, vector = addresses[0].builder, ir.Constant(VECTOR, None)
+        for lane, address in enumerate(addresses):
+            scalar = builder.load(address._pointer(word, ir.DoubleType()))
+            vector = builder.insert_element(vector, scalar, _WHOLE(lane))
+        return Vector(builder, vector)
+
+    def __mul__(self, factor: Whole | int) -> Whole:
+        value = _WHOLE(factor) if isinstance(factor, int) else factor.value
+        return Whole(self.builder, self.builder.mul(self.value, value))
 
     def after(self, words: Whole | int) -> Whole:
         offset = _WHOLE(8 * words) if isinstance(words, int) else (words * 8).value
@@ -57,6 +75,15 @@ class Whole:
 
     def store(self, word: int, vector: Vector) -> None:
         self.builder.store(vector.value, self._pointer(word, VECTOR), align=8)
+
+    def prefetch(self, words: int) -> None:
+        """Ask for so many words to be brought to the second cache. Any address is harmless."""
+        hints = [ir.IntType(32)(n) for n in (0, 2, 1)]
+        for word in range(0, words, 8):
+            pointer = self._pointer(word, ir.IntType(8))
+            kind = ir.FunctionType(ir.VoidType(), [pointer.type, *(hint.type for hint in hints)])
+            function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
+            self.builder.call(function, [pointer, *hints])
 
     def constant(self, value: float) -> Vector:
         return Vector(self.builder, ir.Constant(VECTOR, [value] * LANES))
@@ -145,13 +172,10 @@ def call(_: Any, address: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, address: Any) -> Any:
-    """Ask for a line of memory to be brought to the second cache. Any address is harmless."""
+    """A line of memory, from a kernel."""
 
     def generate(_: Any, builder: ir.IRBuilder, __: Any, values: Any) -> None:
-        pointer, hints = ir.IntType(8).as_pointer(), [ir.IntType(32)(n) for n in (0, 2, 1)]
-        kind = ir.FunctionType(ir.VoidType(), [pointer, *(hint.type for hint in hints)])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [builder.inttoptr(values[0], pointer), *hints])
+        Whole(builder, values[0]).prefetch(1)
 
     return types.void(types.int64), generate
 

@@ -19,7 +19,7 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-from kamcore.arithmetic.compiling import LANES
+from kamcore.arithmetic.compiling import FEATURES, LANES
 
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _BITS = ir.VectorType(ir.IntType(64), LANES)
@@ -67,30 +67,43 @@ class Vector:
     def __mul__(self, other: Vector) -> Vector:
         return Vector(self.builder, self.builder.fmul(self.value, other.value))
 
+    def __truediv__(self, other: Vector) -> Vector:
+        return Vector(self.builder, self.builder.fdiv(self.value, other.value))
+
+    def sqrt(self) -> Vector:
+        return Vector(self.builder, self._call(f"sqrt.v{LANES}f64", self.value))
+
     def fma(self, factor: Vector, addend: Vector) -> Vector:
         """self * factor + addend, rounded once."""
-        return Vector(self.builder, self._call("fma", self.value, factor.value, addend.value))
+        return Vector(
+            self.builder, self._call(f"fma.v{LANES}f64", self.value, factor.value, addend.value)
+        )
 
     def __neg__(self) -> Vector:
         return Vector(self.builder, self.builder.fneg(self.value))
 
     def __abs__(self) -> Vector:
-        return Vector(self.builder, self._call("fabs", self.value))
+        return Vector(self.builder, self._call(f"fabs.v{LANES}f64", self.value))
 
-    def larger(self, other: Vector) -> Vector:
-        """The maximum of two absolute values. Their bits are compared, so that a NaN wins."""
-        bits = (self.builder.bitcast(x.value, _BITS) for x in (self, other))
-        return Vector(self.builder, self.builder.bitcast(self._call("smax", *bits), VECTOR))
+    def raised_to(self, other: Vector) -> Vector:
+        """A peak, raised to the absolute value. Their bits are compared, so that a NaN wins."""
+        bits = (self.builder.bitcast(x.value, _BITS) for x in (self, abs(other)))
+        larger = self._call(f"smax.v{LANES}i64", *bits)
+        return Vector(self.builder, self.builder.bitcast(larger, VECTOR))
 
-    def at_least(self, other: Vector) -> Vector:
-        """The maximum in one instruction. Beside a NaN it is `other`."""
-        is_more = self.builder.fcmp_ordered(">", self.value, other.value)
-        return Vector(self.builder, self.builder.select(is_more, self.value, other.value))
+    def raised_to_number(self, other: Vector) -> Vector:
+        """The same in fewer instructions, but a NaN may be lost."""
+        if LANES == 8 and "+avx512dq" in FEATURES.split(","):
+            largest_size, all_lanes, no_rounding = _INDEX(0b1011), ir.IntType(8)(-1), _INDEX(4)
+            values = self.value, other.value, largest_size, self.value, all_lanes, no_rounding
+            return Vector(self.builder, self._call("x86.avx512.mask.range.pd.512", *values))
+        size = abs(other).value
+        is_more = self.builder.fcmp_ordered(">", size, self.value)
+        return Vector(self.builder, self.builder.select(is_more, size, self.value))
 
     def _call(self, name: str, *values: ir.Value) -> ir.Value:
         kind = ir.FunctionType(values[0].type, [value.type for value in values])
-        name = f"llvm.{name}.v{LANES}{'f' if values[0].type == VECTOR else 'i'}64"
-        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
+        function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}")
         return self.builder.call(function, values)
 
 
@@ -147,12 +160,6 @@ _define_limbwise(operator.sub)
 def repeated(_: Any, value: Any) -> Any:
     """A float in all lanes."""
     return emit(lambda value: value, 1, value)
-
-
-@intrinsic
-def raise_peak(_: Any, peak: Any, x: Any) -> Any:
-    """The larger of `peak` and the absolute value of a vector; NaN if either is."""
-    return emit(lambda peak, x: [peak[0].larger(abs(x[0]))], 1, peak, x)
 
 
 @intrinsic

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import cache, reduce
 from itertools import product
+from operator import add
 
+from kamcore.arithmetic.compiling import PREFERS_SHORT_LOOPS
 from kamcore.arithmetic.limbs import SHIFTS
 from kamcore.arithmetic.routines import Whole
 from kamcore.arithmetic.simd import LANES, Vector
@@ -24,6 +27,11 @@ class Number(dict[int, Vector]):
         return cls({i: address.number(i) for i in levels})
 
     @classmethod
+    def gathered(cls, addresses: list[Whole], levels: range) -> Number:
+        """A pack of one lane for each lane."""
+        return cls({i: Whole.gather(addresses, i) for i in levels})
+
+    @classmethod
     def constant(cls, like: Vector, limbs: Iterable[float]) -> Number:
         return cls({i: like.constant(limb) for i, limb in enumerate(limbs) if limb})
 
@@ -35,6 +43,10 @@ class Number(dict[int, Vector]):
             result[i] = (value + shift) - shift
             value -= result[i]
         return result
+
+    def rounded(self) -> Vector:
+        """A carried number as floats, to a relative error of 2^-51."""
+        return reduce(add, (self[i] for i in sorted(self, reverse=True)))
 
     def store(self, address: Whole) -> None:
         for i, limb in self.items():
@@ -99,21 +111,16 @@ class Sum(dict[int, Vector]):
         return Number(reversed(result.items()))
 
 
-class Sums:
-    """Accumulators on the stack, for each pass of a loop of at most `size`.
+Stage = Callable[[Whole], Sum]  # from the index of a loop to accumulators
 
-    A processor overlaps the passes of a short loop, but not those of a long one. So a routine is
-    faster with one loop for each product, and one for the carry.
-    """
 
-    def __init__(self, like: Whole, size: int, levels: range) -> None:
-        self._start, self._levels = like.scratch(size * levels.stop), levels
-
-    def __getitem__(self, index: Whole) -> Sum:
-        return Sum(Number.at(self._address(index), self._levels))
-
-    def __setitem__(self, index: Whole, total: Sum) -> None:
-        Number(total).store(self._address(index))
-
-    def _address(self, index: Whole) -> Whole:
-        return self._start.after(index * (self._levels.stop * LANES))
+def ahead(stage: Stage, size: Whole, scratch: Whole) -> Stage:
+    """The same stage, for a loop of `size` passes that follows. Where short loops are faster, it is
+    done now in a loop of its own, and `scratch` keeps the accumulators."""
+    if not PREFERS_SHORT_LOOPS:
+        return cache(stage)  # so that it is emitted once, however often it is used
+    with size.times() as i:
+        total = stage(i)
+        levels = range(min(total), max(total) + 1)
+        Number(total).store(scratch.after(i * (levels.stop * LANES)))
+    return lambda i: Sum(Number.at(scratch.after(i * (levels.stop * LANES)), levels))

@@ -1,145 +1,97 @@
-"""Give the steps of a program their registers, and each sum a routine of its shape, in which no
-limb is multiplied that is known to be zero or that would not show."""
+"""Give the steps of a program their places in memory, and their rows of code."""
 
-import itertools
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from functools import lru_cache, reduce
-from operator import add
 from typing import NamedTuple
 
 import numpy as np
 
 from kamcore.arithmetic.limbs import LIMB_BITS, constants
-from kamcore.arithmetic.routines import Whole, routine
-from kamcore.arithmetic.simd import LANES, Vector
-from kamcore.arithmetic.sums import Number, Sum, Sums
-from kamcore.tapes.program import MOST_TERMS, Code, Program, Step
+from kamcore.arithmetic.simd import LANES
+from kamcore.tapes import instructions
+from kamcore.tapes.instructions import NUMBERS, POINTS, ROW, Operand, Summand
+from kamcore.tapes.program import Code, Program, Step
 
-BLOCK = 128 // LANES  # packs in a register
-LONG = 10  # products of limbs, from which on a term has a loop of its own
-PLACES = 2  # the column of the code from which on it holds registers
+# The memory starts with floats for Kepler's equation: its roots, a and b. The constants follow.
+ROOTS, A, B, CONSTANTS = range(0, 4 * POINTS, POINTS)
+KEPLER = 0  # in place of a routine: the interpreter itself solves that equation
 
 
 class Assembly(NamedTuple):
-    lines: np.ndarray  # the steps that have work to do
-    code: np.ndarray  # rows: the code, its routine or 0, the registers of the result and operands
-    windows: np.ndarray  # (steps, 3, 2): the levels that the first three of those registers hold
-    parameters: np.ndarray  # rows: the parameter, or the multiples of a sum's terms
-    outputs: np.ndarray  # rows: a register and its levels
-    constants: np.ndarray  # which fill the first registers
+    code: np.ndarray  # (rows, ROW)
+    constants: np.ndarray  # (any, count), in the order of their steps
+    words: int  # of memory
 
 
-@lru_cache(maxsize=8)
+class _Row(NamedTuple):
+    routine: int
+    result: int = 0
+    operands: Sequence[int] = ()
+    numbers: Sequence[Fraction | int] = ()
+
+
 def assemble(program: Program) -> Assembly:
-    steps, origins = program.steps, _origins(program.steps)
-    code = np.zeros((len(steps), PLACES + 1 + 2 * MOST_TERMS), dtype=int)
-    parameters, registers = np.zeros((len(steps), MOST_TERMS)), _registers(program)
-    held = np.array([(steps[i].window.start, steps[i].window.stop) for i in origins])
-    windows, values = np.zeros((len(steps), 3, 2), int), []
-    for i, step in enumerate(steps):
-        places = [registers[x] for x in (i, *step.operands)]
-        code[i, : PLACES + len(places)] = step.code, 0, *places
-        windows[i] = held[[i, *step.operands, i, i][:3]]
-        if step.code == Code.SUM:
-            parameters[i, : len(step.terms)] = [multiple for multiple, _ in step.terms]
-            code[i, 1] = _sum(program.count, step.window, _shape(step, steps))
-        elif step.code == Code.CONSTANT:
-            scale = 2 ** (LIMB_BITS * step.window.stop)
-            values.append(Fraction(round(step.parameter * scale), scale))
-        elif step.code == Code.MEASURED:
-            code[i, 1] = _measure(program.count, range(*windows[i, 1]))
-        elif step.code < Code.MEASURED:
-            parameters[i, 0] = step.parameter
-    outputs = np.array([(registers[i], *held[i]) for i in program.outputs])
-    lines = np.flatnonzero((code[:, 0] != Code.CONSTANT) & (code[:, 0] <= Code.MEASURED))
-    limbs = constants(values, program.count)["limbs"]
-    return Assembly(lines.astype(np.uintp), code, windows, parameters, outputs, limbs)
+    steps, count, (places, words) = program.steps, program.count, _places(program)
+    held = [_operand(steps[i]) for i in _origins(steps)]
+    rows = [(i, row) for i in range(len(steps)) for row in _rows(program, i, places, held)]
+    for j, i in enumerate(program.outputs):
+        rows.append((i, _Row(instructions.write(count, held[i]), j * count * LANES, [places[i]])))
+    code = np.zeros((len(rows), ROW), dtype=np.int64)
+    for line, (i, (routine, result, operands, numbers)) in zip(code, rows, strict=True):
+        wholes = routine, i, result, *operands
+        line[: len(wholes)] = wholes
+        line.view(float)[NUMBERS : NUMBERS + len(numbers)] = numbers
+    values = [_cut(step) for step in steps if step.code == Code.CONSTANT]
+    return Assembly(code, constants(values, count)["limbs"][..., 0], words)
 
 
-class _Factor(NamedTuple):
-    levels: range  # that may show
-    stride: int  # 0 for a constant, whose first pack then serves all and stays in cache
+def _rows(program: Program, i: int, places: list[int], held: list[Operand]) -> Iterator[_Row]:
+    """None for a constant, or for a copy that records nothing."""
+    step, count, result = program.steps[i], program.count, places[i]
+    code, parameter, limbs = step.code, step.parameter, step.window.stop
+    sources, operands = [places[x] for x in step.operands], [held[x] for x in step.operands]
+    if code == Code.SUM:
+        routine = instructions.add_up(count, step.window, _summands(program, step, held))
+        yield _Row(routine, result, sources, [multiple for multiple, _ in step.terms])
+    elif code == Code.MEASURED:
+        yield _Row(instructions.measure(count, *operands), result, sources)
+    elif code == Code.INPUT:
+        yield _Row(instructions.read(count), result, [parameter * count * LANES])
+    elif code == Code.FLOAT_INPUT:
+        yield _Row(instructions.read_float(count, limbs), result, [parameter * LANES])
+    elif code in (Code.COSINE, Code.SINE):
+        column = count * (code == Code.SINE)
+        yield _Row(instructions.look_up(count, *operands), result, [*sources, column], [parameter])
+    elif code in (Code.GUESS_INVERSE, Code.GUESS_ROOT, Code.GUESS_TURNS):
+        yield _Row(instructions.guess(count, limbs, code, *operands), result, sources, [parameter])
+    elif code == Code.GUESS_KEPLER:
+        for floats, source, operand in zip((A, B), sources, operands, strict=True):
+            yield _Row(instructions.to_floats(count, operand), floats, [source])
+        yield _Row(KEPLER)
+        yield _Row(instructions.from_floats(count, limbs), result, [ROOTS])
 
 
-class _Term(NamedTuple):
-    sign: int  # or 0 for any other multiple
-    factors: tuple[_Factor, ...]
-    is_square: bool
-
-    def pairs(self, window: range) -> int:
-        """Its products of limbs."""
-        pairs = itertools.product(*(factor.levels for factor in self.factors))
-        return sum(sum(pair) in window for pair in pairs) if len(self.factors) == 2 else 0
-
-    def added_to(self, total: Sum, multiple: Vector, x: Number, y: Number | None = None) -> Sum:
-        if y is None:
-            return total.plus_multiple(multiple, x)
-        if not self.sign:
-            x = Number({level: limb * multiple for level, limb in x.items()})
-        x = -x if self.sign < 0 else x
-        return total.plus_product(x, y, symmetric=self.is_square)
-
-
-def _shape(step: Step, steps: tuple[Step, ...]) -> tuple[_Term, ...]:
+def _summands(program: Program, step: Step, held: list[Operand]) -> tuple[Summand, ...]:
     """All that the routine of a sum depends on."""
 
-    def factor(x: Step) -> _Factor:
-        levels = range(x.window.start, min(x.window.stop, step.window.stop))
-        return _Factor(levels, int(x.code != Code.CONSTANT))
+    def factor(x: int) -> Operand:
+        window = program.steps[x].window
+        return held[x]._replace(levels=range(window.start, min(window.stop, step.window.stop)))
 
     return tuple(
-        _Term(n * (abs(n) == len(xs) - 1), tuple(factor(steps[x]) for x in xs), xs[:1] == xs[1:])
+        Summand(n * (abs(n) == len(xs) - 1), tuple(map(factor, xs)), xs[:1] == xs[1:])
         for n, xs in step.terms
     )
 
 
-@routine
-def _sum(arguments: list[Whole], count: int, window: range, terms: tuple[_Term, ...]) -> None:
-    """On a block of the registers that a row names. The result's first limb raises the peak."""
-    (row, multiples, peak, registers), words = arguments, count * LANES
-    starts = (registers.after(row.whole(k) * (BLOCK * words)) for k in itertools.count(PLACES))
-    target, places = next(starts), [[next(starts) for _ in term.factors] for term in terms]
-
-    def plus(total: Sum, k: int, i: Whole) -> Sum:
-        factors = zip(places[k], terms[k].factors, strict=True)
-        numbers = (Number.at(x.after(i * (stride * words)), held) for x, (held, stride) in factors)
-        return terms[k].added_to(total, multiples.number(k), *numbers)
-
-    long = [k for k, term in enumerate(terms) if term.pairs(window) >= LONG]
-    nothing, sums = Sum.empty(window, row), Sums(row, BLOCK, window)
-    for k in long:
-        with row.integer(BLOCK).times() as i:
-            sums[i] = plus(nothing if k == long[0] else sums[i], k, i)
-    with _block(peak) as (i, record):
-        total = sums[i] if long else nothing
-        for k in range(len(terms)):
-            total = total if k in long else plus(total, k, i)
-        result = total.carried()
-        result.store(target.after(i * words))
-        record(result[window.start])
+def _operand(step: Step) -> Operand:
+    return Operand(step.window, step.code == Code.CONSTANT)
 
 
-@routine
-def _measure(arguments: list[Whole], count: int, window: range) -> None:
-    """Raise the peak to the size of a register's numbers, as floats."""
-    (row, _, peak, registers), words = arguments, count * LANES
-    start = registers.after(row.whole(PLACES) * (BLOCK * words))
-    with _block(peak) as (i, record):
-        record(reduce(add, reversed(Number.at(start.after(i * words), window).values())))
-
-
-@contextmanager
-def _block(peak: Whole) -> Iterator[tuple[Whole, Callable[[Vector], None]]]:
-    """A loop over the packs of a register, and a function that records a value in the peak."""
-    with peak.integer(BLOCK).folding(peak.vector(0)) as (i, largest):
-
-        def record(value: Vector) -> None:
-            largest[0] = abs(value).at_least(largest[0])
-
-        yield i, record
-    peak.store(0, largest[0])
+def _cut(constant: Step) -> Fraction:
+    """Its value, rounded to its window."""
+    scale = 2 ** (LIMB_BITS * constant.window.stop)
+    return Fraction(round(constant.parameter * scale), scale)
 
 
 def _origins(steps: tuple[Step, ...]) -> list[int]:
@@ -150,21 +102,19 @@ def _origins(steps: tuple[Step, ...]) -> list[int]:
     return origins
 
 
-def _registers(program: Program) -> dict[int, int]:
-    """Of each step. The constants come first, and a copy shares the register of its original."""
-    steps = program.steps
+def _places(program: Program) -> tuple[list[int], int]:
+    """The first word of each step, and the words in all. A register is used again after its last
+    reader, which may write to it. A copy has the place of its original."""
+    steps, count, origin = program.steps, program.count, _origins(program.steps)
     fixed = [i for i, step in enumerate(steps) if step.code == Code.CONSTANT]
-    register = {step: place for place, step in enumerate(fixed)}
-    origin = _origins(steps)
+    place = {step: CONSTANTS + k * count for k, step in enumerate(fixed)}
     last_use = {origin[a]: i for i, step in enumerate(steps) for a in step.operands}
     kept = {origin[i] for i in (*fixed, *program.outputs)}
     free: list[int] = []
-    size = len(fixed)
+    end = CONSTANTS + -(-len(fixed) * count // POINTS) * POINTS  # which aligns the registers
     for i, step in enumerate(steps):
         read = sorted({origin[a] for a in step.operands} - kept)
-        free += [register[a] for a in read if last_use[a] == i]
-        if origin[i] not in register:
-            register[i] = free.pop() if free else size
-        register[i] = register[origin[i]]
-        size = max(size, register[i] + 1)
-    return register
+        free += [place[a] for a in read if last_use[a] == i]
+        if origin[i] not in place:
+            place[i], end = (free.pop(), end) if free else (end, end + count * POINTS)
+    return [place[i] for i in origin], end

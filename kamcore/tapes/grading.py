@@ -109,4 +109,6 @@ def _window(step: Step, steps: list[Step], limbs: int, count: int) -> range:
     if step.code >= Code.MEASURED:
         window, zeros = steps[step.operands[0]].window, (_smallness(step) - CAUTION) // LIMB_BITS
         return range(min(max(window.start, zeros), window.stop - 1), window.stop)
+    if step.code == Code.GUESS_TURNS:
+        return range(1)  # which holds it, by lowering.LARGEST_ANGLE_BITS
     return range(min(count, GUESS_LIMBS) if step.code in _FLOATS else count)

@@ -8,30 +8,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from kamcore.arithmetic.compiling import compiled, helper, inline
+from kamcore.arithmetic.compiling import compiled, inline
 from kamcore.arithmetic.elementary import kepler_roots
-from kamcore.arithmetic.limbs import (
-    LIMB_BITS,
-    RANGE,
-    LimbOverflow,
-    nearest_float,
-    roots,
-    store_nearest,
-)
+from kamcore.arithmetic.limbs import roots
 from kamcore.arithmetic.routines import call, prefetch
-from kamcore.arithmetic.simd import (
-    LANES,
-    empty,
-    load,
-    raise_peak,
-    repeated,
-    store,
-    vectors,
-)
-from kamcore.tapes.assembly import BLOCK, PLACES, assemble
-from kamcore.tapes.program import GUESS_LIMBS, TABLE_SIZE, Code, Program
-
-_GUESS_ULP = 2.0 ** (-LIMB_BITS * GUESS_LIMBS)
+from kamcore.arithmetic.simd import LANES, empty
+from kamcore.tapes.assembly import CONSTANTS, KEPLER, ROOTS, A, Assembly, B, assemble
+from kamcore.tapes.instructions import BLOCK, FLOATS, INPUTS, OUTPUTS, ROUTINE, STEP, TABLE
+from kamcore.tapes.peaks import Peaks
+from kamcore.tapes.program import TABLE_SIZE, Code, Program
 
 
 def run(program: Program, inputs: np.ndarray, floats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -39,181 +24,70 @@ def run(program: Program, inputs: np.ndarray, floats: np.ndarray) -> tuple[np.nd
 
     The inputs are carried packs (n, inputs) and floats (n, float inputs, LANES).
     """
-    if inputs.dtype != empty((), program.count).dtype or floats.shape[2:] != (LANES,):
-        raise ValueError(f"the program takes packs of {program.count} limbs, and vectors")
-    assembly, ranges = assemble(program), _ranges(program)
-    for code, array in (Code.INPUT, inputs), (Code.FLOAT_INPUT, floats):
-        wanted = assembly.parameters[assembly.code[:, 0] == code, 0]
-        if len(wanted) and not (len(array) == len(inputs) and wanted.max() < array.shape[1]):
+    count, packs, (assembly, peaks, widths) = program.count, len(inputs), _prepared(program)
+    result = empty((packs, len(program.outputs)), count)
+    if inputs.dtype != result.dtype or inputs.ndim != 2 or floats.shape[2:] != (LANES,):
+        raise ValueError(f"the program takes packs of {count} limbs, and vectors")
+    for width, array in zip(widths, (inputs, floats), strict=True):
+        if width and not (len(array) == packs and width <= array.shape[1]):
             raise ValueError("the program takes more inputs")
-    result = empty((len(inputs), len(program.outputs)), program.count)
-    registers = empty((assembly.code[:, PLACES:].max() + 1, BLOCK), program.count)
-    registers["limbs"][: len(assembly.constants)] = assembly.constants[:, None]
-    lanes = np.zeros((len(program.steps), LANES))
-    lanes[assembly.code[:, 0] == Code.CONSTANT] = abs(assembly.constants[:, 0])
-    arrays = roots(TABLE_SIZE, program.count)["limbs"].ravel(), inputs["limbs"], floats
-    _interpret(vectors(registers), *assembly[:-1], *arrays, result["limbs"], lanes)
-    return result, ranges.peaks(lanes.T.copy().max(axis=0))  # far faster than along short rows
+    if 0 < packs < BLOCK:
+        filled = (np.resize(array, (BLOCK, *array.shape[1:])) for array in (inputs, floats))
+        result, bounds = run(program, *filled)
+        return result[:packs], bounds
+    memory = empty((), 1, assembly.words)["limbs"][0]
+    memory[CONSTANTS : CONSTANTS + assembly.constants.size] = assembly.constants.ravel()
+    sources = np.ascontiguousarray(inputs)["limbs"], np.ascontiguousarray(floats, dtype=float)
+    table, records = roots(TABLE_SIZE, count)["limbs"], np.zeros((len(program.steps), LANES))
+    _interpret(assembly.code, memory, *sources, result["limbs"], table, records)
+    return result, peaks.of(records)
 
 
-class _Ranges:
-    """From what the interpreter records to bounds, which must keep the arithmetic exact."""
-
-    def __init__(self, program: Program) -> None:
-        steps, self._count = program.steps, program.count
-        self._recorder = list(range(len(steps)))  # the step whose record counts
-        for i, step in enumerate(steps):
-            if step.code > Code.MEASURED:
-                self._recorder[i] = self._recorder[step.operands[0]]
-        is_measured = np.array([step.code == Code.MEASURED for step in steps])
-        units = np.ldexp(1.0, [-LIMB_BITS * (step.window.start + 1) for step in steps])
-        self._unseen = np.where(is_measured, 0, units)
-        skips = is_measured & [step.window.start > 0 for step in steps]
-        self._limits = np.where(skips, units * 2.0 ** (LIMB_BITS - 2), RANGE)
-        terms = [
-            (i, abs(multiple), *(*factors, -1)[:2])
-            for i, step in enumerate(steps)
-            for multiple, factors in step.terms
-        ]
-        self._terms = np.reshape(terms, (-1, 4)).astype(int).T
-
-    def peaks(self, records: np.ndarray) -> np.ndarray:
-        peaks = ((records + self._unseen) * (1 + 2.0**-49))[self._recorder]
-        step, multiple, a, b = self._terms
-        sizes = np.append(peaks, 1)
-        first = sizes[a] * sizes[b]
-        later = np.where(b < 0, 1 / 2, (sizes[a] + sizes[b]) / 2 + self._count / 4)
-        rests = np.where(b < 0, 0, self._count / 2)
-        levels = [np.bincount(step, x) for x in (multiple * first, multiple * later + rests)]
-        if not (np.all(peaks <= self._limits) and np.all(np.array(levels) <= 1.9 * RANGE)):
-            raise LimbOverflow(
-                "a value in the Hamiltonian's derivatives is not finite or is outside the limbs' "
-                "range: the torus comes too close to a singularity, or has diverged"
-            )
-        return peaks
-
-
-_ranges = lru_cache(maxsize=8)(_Ranges)
+@lru_cache(maxsize=8)
+def _prepared(program: Program) -> tuple[Assembly, Peaks, list[int]]:
+    """Also how many inputs it reads, of limbs and of floats."""
+    assembly = assemble(program)
+    widths = [
+        max((step.parameter + 1 for step in program.steps if step.code == code), default=0)
+        for code in (Code.INPUT, Code.FLOAT_INPUT)
+    ]
+    return assembly, Peaks(program, assembly.constants), widths
 
 
 @compiled
 def _interpret(
-    registers: np.ndarray,  # a row for each limb of each pack of each register
-    lines: np.ndarray,
     code: np.ndarray,
-    windows: np.ndarray,
-    parameters: np.ndarray,
-    outputs: np.ndarray,
-    table: np.ndarray,
+    memory: np.ndarray,
     inputs: np.ndarray,
     floats: np.ndarray,
-    result: np.ndarray,
+    outputs: np.ndarray,
+    table: np.ndarray,
     peaks: np.ndarray,
 ) -> None:
-    count, last, scratch = inputs.shape[2], len(inputs) - 1, np.zeros((3, BLOCK, LANES))
-    flat = scratch.reshape(3, BLOCK * LANES)
-    rows, numbers, records = _rows(code), _rows(parameters), _rows(peaks)
-    memory, sources, targets = np.int64(registers.ctypes.data), _rows(inputs), _rows(result)
-    for start in range(0, len(inputs), BLOCK):  # the last block is filled up with the last pack
-        for done, line in enumerate(lines):
-            _fetch(sources, start + BLOCK, done, len(lines))
-            _fetch(targets, start, done, len(lines))
-            if code[line, 1]:
-                row, multiples = _address(rows, line), _address(numbers, line)
-                call(code[line, 1], row, multiples, _address(records, line), memory)
-                continue
-            op, parameter, peak = code[line, 0], parameters[line, 0], load(peaks, line)
-            x, stop = code[line, PLACES] * BLOCK * count, windows[line, 0, 1]
-            if op == Code.INPUT:
-                for level in range(stop):
-                    for i in range(BLOCK):
-                        value = load(inputs, (min(start + i, last), int(parameter), level))
-                        store(registers, x + i * count + level, value)
-            elif op == Code.FLOAT_INPUT:
-                for i in range(BLOCK):
-                    store(scratch, (0, i), load(floats, (min(start + i, last), int(parameter))))
+    """On a block or more. The last block overlaps the one before it."""
+    block = np.empty((4, 2), np.int64)
+    arrays = np.array([_rows(inputs), _rows(floats), _rows(outputs), _rows(table)])
+    block[:, 1], block[TABLE, 0] = arrays[:, 1] // 8, arrays[TABLE, 0]
+    first_row, row_size = _rows(code)
+    first_peak, peak_size = _rows(peaks)
+    # Each row asks for a few lines of this block's outputs, and of the next one's inputs.
+    share = BLOCK * max(arrays[INPUTS, 1], arrays[OUTPUTS, 1]) // (64 * len(code)) + 1
+    for following in range(BLOCK, len(inputs) + BLOCK, BLOCK):
+        for k in INPUTS, FLOATS, OUTPUTS:
+            block[k, 0] = arrays[k, 0] + (min(following, len(inputs)) - BLOCK) * arrays[k, 1]
+        wanted = block[INPUTS, 0] + BLOCK * arrays[INPUTS, 1], block[OUTPUTS, 0]
+        for line in range(len(code)):
+            for n in range(line * share, (line + 1) * share):
+                prefetch(wanted[0] + 64 * n)
+                prefetch(wanted[1] + 64 * n)
+            if code[line, ROUTINE] == KEPLER:
+                kepler_roots(memory[ROOTS:A], memory[A:B], memory[B:CONSTANTS])
             else:
-                for k in range(1, 3 if op == Code.GUESS_KEPLER else 2):
-                    first = code[line, PLACES + k] * BLOCK * count
-                    low, high = first + windows[line, k, 0], first + windows[line, k, 1]
-                    for i in range(BLOCK):
-                        value = nearest_float(registers, low + i * count, high + i * count)
-                        store(scratch, (k, i), value)
-            if op == Code.COSINE or op == Code.SINE:
-                _look_up(table, op == Code.SINE, parameter, flat, registers, x, count)
-            if op < Code.FLOAT_INPUT:
-                for i in range(BLOCK):
-                    peak = raise_peak(peak, load(registers, x + i * count))
-            else:
-                _guess(op, parameter, flat, BLOCK * LANES)
-                for i in range(BLOCK):
-                    store_nearest(registers, x + i * count, stop, load(scratch, (0, i)))
-                    peak = raise_peak(peak, load(scratch, (0, i)))
-            store(peaks, line, peak)
-        for j in range(len(outputs)):
-            first, low, high = outputs[j, 0] * BLOCK * count, outputs[j, 1], outputs[j, 2]
-            for i in range(min(BLOCK, len(inputs) - start)):
-                for level in range(count):
-                    limb = load(registers, first + i * count + level)
-                    store(
-                        result,
-                        (start + i, j, level),
-                        limb if low <= level < high else repeated(0.0),
-                    )
+                row, peak = first_row + line * row_size, first_peak + code[line, STEP] * peak_size
+                call(code[line, ROUTINE], row, peak, memory.ctypes.data, block.ctypes.data)
 
 
 @inline
 def _rows(array: np.ndarray) -> tuple[np.int64, int]:
+    """The address of the first, and the bytes to the next."""
     return np.int64(array.ctypes.data), array.strides[0]
-
-
-@inline
-def _address(rows: tuple[np.int64, int], line: int) -> np.int64:
-    return rows[0] + np.int64(line) * rows[1]
-
-
-@inline
-def _fetch(rows: tuple[np.int64, int], start: int, part: int, parts: int) -> None:
-    """Ask for one of so many parts of a block, so that it is in cache when it is needed."""
-    for offset in range(64 * part, BLOCK * rows[1], 64 * parts):
-        prefetch(_address(rows, start) + offset)
-
-
-@inline
-def _look_up(
-    table: np.ndarray,
-    part: int,
-    parameter: float,
-    rows: np.ndarray,
-    registers: np.ndarray,
-    first: int,
-    count: int,
-) -> None:
-    """The cosines or the sines of the second row, in turns over the parameter. Unsigned indices
-    spare numba's test of their sign."""
-    for i in range(BLOCK):
-        for lane in range(LANES):
-            number = rows[1, i * LANES + lane] * parameter * TABLE_SIZE
-            entry = int(number if abs(number) < 2.0**62 else 0.0) & (TABLE_SIZE - 1)
-            source, target = np.uintp((2 * entry + part) * count), np.uintp(first + i * count)
-            for level in range(np.uintp(count)):
-                registers[target + level, lane] = table[source + level]
-
-
-@helper
-def _guess(op: int, parameter: float, rows: np.ndarray, size: int) -> None:
-    """Fill the first row from the operands in the other two. LLVM vectorises these loops."""
-    if op == Code.GUESS_INVERSE:
-        for i in range(size):
-            rows[0, i] = parameter / rows[1, i]
-    elif op == Code.GUESS_ROOT:
-        for i in range(size):
-            rows[0, i] = np.sqrt(parameter / rows[1, i])
-    elif op == Code.GUESS_TURNS:
-        entries = parameter * TABLE_SIZE
-        for i in range(size):
-            rows[0, i] = np.rint(rows[1, i] * (entries / (2 * np.pi))) / entries
-    elif op == Code.GUESS_KEPLER:
-        kepler_roots(rows[0, :size], rows[1], rows[2])
-    for i in range(size):
-        rows[0, i] = np.rint(rows[0, i] * (1 / _GUESS_ULP)) * _GUESS_ULP

@@ -51,6 +51,11 @@ def test_the_width_of_a_vector_changes_no_bit(native):
     assert python(other + RESIDUAL) == native
 
 
+def test_the_length_of_the_loops_changes_no_bit(native):
+    other = "from kamcore.arithmetic import compiling\ncompiling.PREFERS_SHORT_LOOPS ^= True"
+    assert python(other + RESIDUAL) == native
+
+
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="the targets are x86")
 @pytest.mark.parametrize(
     ("processor", "features"),

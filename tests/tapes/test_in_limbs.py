@@ -1,6 +1,7 @@
 """The limb interpreter and its error bounds, against mpmath."""
 
 from fractions import Fraction
+from itertools import product
 
 import mpmath
 import numpy as np
@@ -9,11 +10,19 @@ from flint import arb
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kamcore.arithmetic.limbs import LIMB_BITS, LimbOverflow, exponent_of, round_to_limbs
+from kamcore.arithmetic.limbs import (
+    LIMB_BITS,
+    LimbOverflow,
+    exponent_of,
+    from_floats,
+    round_to_limbs,
+    to_floats,
+)
 from kamcore.arithmetic.simd import LANES, empty
 from kamcore.proof.rounding import Error, output_errors
 from kamcore.tapes import grading, lowering
 from kamcore.tapes.in_limbs import run
+from kamcore.tapes.instructions import BLOCK
 from kamcore.tapes.lowering import lower
 from kamcore.tapes.tape import kepler, trace
 
@@ -115,6 +124,47 @@ def test_kepler(count, eccentricity):
 
 def test_one_limb_is_within_its_bounds_too():
     check(lambda x: [1 / (x * x + 1)], lambda x: [1 / (x * x + 1)], uniform(0, 0.3, 0.5), 1, 16)
+
+
+def test_the_largest_angles_find_their_entry_of_the_table():
+    def reference(x):
+        return [mpmath.cos(x), mpmath.sin(x)]
+
+    check(lambda x: [x.cos(), x.sin()], reference, uniform(0, -(2.0**32), 2.0**32), 5, 48)
+
+
+def test_constants_may_be_operands_of_any_step_and_outputs():
+    def formula(x):
+        third = x * 0 + Fraction(1, 3)
+        return [third, third.sin() * x, third.rsqrt() + x, kepler(third, x)]
+
+    def reference(x):
+        third = mpmath.mpf(1) / 3
+        return [third, mpmath.sin(third) * x, third**-0.5 + x, kepler_in_mpmath(third, x)]
+
+    check(formula, reference, uniform(0, 0.1, 0.5), 3, 16)
+
+
+@pytest.mark.parametrize("packs", [1, BLOCK - 1, BLOCK, BLOCK + 1, 3 * BLOCK - 2])
+def test_every_pack_is_computed_and_watched(packs):
+    program = lower(trace(lambda z: z[0] * z[1], 2), uniform(0, 0.5, 1, 2), [0], 2)
+    whole_numbers = np.random.default_rng(0).integers(512, 1024, (2, packs, 1, LANES))
+    x, y = whole_numbers / 1024
+    products, _ = run(program, from_floats(x, 2), y)
+    assert np.array_equal(np.ldexp(to_floats(products), program.exponents[0]), x * y)
+    for pack, value in product({0, packs // 2, packs - 1}, [np.nan, -np.inf, -300]):
+        spoilt = y.copy()
+        spoilt[pack, 0, -1] = value
+        with pytest.raises(LimbOverflow):
+            run(program, from_floats(x, 2), spoilt)
+
+
+def test_a_sum_is_watched_on_both_sides():
+    program = lower(trace(lambda z: z[0] * z[1], 2), uniform(0, 0.5, 1, 2), [0, 0], 2)
+    for sign in 1, -1:
+        points = np.ones((1, 2, LANES))
+        points[0, :, 1] = 4 * sign, 5
+        assert run(program, from_floats(points, 2), NO_FLOATS)[1].max() == pytest.approx(20)
 
 
 def test_missing_inputs_are_refused():
