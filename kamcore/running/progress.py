@@ -47,6 +47,7 @@ class Progress:
         self._start = time.monotonic()
         self._total = self._done = 0
         self._shown: set[str] = set()
+        self._is_at_slabs = False
         self._running: dict[int, Path] = {}  # the log of each job
         self._failed: list[Any] = []
         self._errors: list[str] = []
@@ -104,11 +105,14 @@ class Progress:
         self._running[record.jobid] = Path(record.log[0])
         level = dict(record.wildcards).get("key", "").partition("_")[0]
         line = f"{TITLES.get(record.rule_name, 'Running').format(level)} ({record.rule_name})"
-        if line not in self._shown:  # once for all the jobs of a sweep
+        if self._is_live and not self._shown:
+            threading.Thread(target=self._animate, daemon=True).start()
+        # Once for all the jobs of a sweep, but again when a stage goes on after its slabs.
+        is_slabs = record.rule_name == "compute_slabs"
+        if line not in self._shown or is_slabs != self._is_at_slabs:
             self._shown.add(line)
             self._print(f"{self._clock()}  {line}")
-            if self._is_live and len(self._shown) == 1:
-                threading.Thread(target=self._animate, daemon=True).start()
+        self._is_at_slabs = is_slabs
 
     def _animate(self) -> None:
         while True:

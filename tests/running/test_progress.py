@@ -25,3 +25,12 @@ def test_a_failed_job_is_explained_in_two_lines(
         assert not progress.follow(logging.makeLogRecord({"levelno": logging.ERROR, **fields}))
     cause, *logs = progress.failure().splitlines()
     assert shown in cause and logs == [f"Log: {log}"] * log.exists()
+
+
+def test_a_stage_is_shown_once_and_again_after_its_slabs(capsys):
+    progress, first, proof, slabs = Progress(brief=True), "continue_mu", "prove", "compute_slabs"
+    for number, rule in enumerate([first, first, proof, slabs, slabs, proof, slabs, proof]):
+        job = {"jobid": number, "rule_name": rule, "log": ["job.log"], "wildcards": {}}
+        progress.follow(logging.makeLogRecord({"event": "job_info", **job}))
+    shown = [line.split()[-1].strip("()") for line in capsys.readouterr().err.splitlines()]
+    assert shown == [first, proof, slabs, proof, slabs, proof]
