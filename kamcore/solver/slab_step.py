@@ -6,7 +6,7 @@ correction. Between the passes, the operator R works on one line of modes after 
 
 import numpy as np
 
-from kamcore import memory, parallel
+from kamcore import memory
 from kamcore.models.structure import EVEN, ODD
 from kamcore.solver import pointwise
 from kamcore.solver.balancing import balancing_scales
@@ -85,10 +85,7 @@ class SlabLinearization:
     def _solve(self, functions: Slabs, admission: Admission, sizes: np.ndarray) -> np.ndarray:
         """As `Cohomology.solve`. Returns the squares of the error that is left, by label."""
         divisors_at = divisors_of(self.torus)
-        largest = np.max(
-            [abs(terms).max(axis=1, initial=0) for _, terms in functions.slabs], axis=0
-        )
-        floors = np.maximum(admission.floor, NOISE * largest)
+        floors = np.maximum(admission.floor, NOISE * functions.largest())
 
         def solve(modes: Modes, series: np.ndarray) -> np.ndarray:
             divisors = divisors_at(modes)
@@ -128,8 +125,7 @@ def _noise(change: Slabs) -> float:
     if len(change.grid) < 3:
         return 0
     sizes = np.add(*np.split(abs(change.in_corners()), 2)).max(axis=0)
-    largest = max(parallel.each(lambda slab: abs(slab.terms).max(initial=0), change.slabs))
-    return min(np.quantile(sizes, 0.99), NOISE * largest)
+    return min(np.quantile(sizes, 0.99), NOISE * change.largest().max())
 
 
 def _terms(change: Slabs, floor: float) -> Terms:

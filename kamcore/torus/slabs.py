@@ -99,6 +99,11 @@ class Slabs:
         means = np.array([terms[:, lines == 0].real.sum(axis=1) for lines, terms in self.slabs])
         return (2 * means.sum(axis=0) - means[0] - means[-1]) / self.grid[-1]
 
+    def largest(self) -> np.ndarray:
+        """The largest term of each function."""
+        sizes = parallel.each(lambda slab: abs(slab.terms).max(axis=1, initial=0), self.slabs)
+        return np.max(sizes, axis=0)
+
     def add(self, other: Slabs, matrix: np.ndarray) -> None:
         """Add a constant matrix times the other's functions."""
 
