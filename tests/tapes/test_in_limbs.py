@@ -130,7 +130,10 @@ def test_the_largest_angles_find_their_entry_of_the_table():
     def reference(x):
         return [mpmath.cos(x), mpmath.sin(x)]
 
-    check(lambda x: [x.cos(), x.sin()], reference, uniform(0, -(2.0**32), 2.0**32), 5, 48)
+    largest = 2.0**lowering.LARGEST_ANGLE_BITS
+    check(lambda x: [x.cos(), x.sin()], reference, uniform(0, -largest, largest), 5, 48)
+    with pytest.raises(LimbOverflow, match="an angle"):
+        execute(lambda x: x.cos(), uniform(0, largest, 2 * largest), 5)
 
 
 def test_constants_may_be_operands_of_any_step_and_outputs():
