@@ -59,10 +59,10 @@ def memory_needed(torus: Torus, finer: float = FINER) -> int:
     return _memory(len(torus.modes), grid, min(len(torus.coefficients) + 1, MAX_LIMBS))
 
 
-def expected_memory(grid: tuple[int, ...], limbs: int) -> int:
-    """The same for a torus that is yet to be refined on this grid."""
-    finer = tuple(fast_size(FINER * size) for size in grid)
-    return _memory(expected_modes(grid), finer, limbs + 1)
+def least_memory(grid: tuple[int, ...], limbs: int) -> int:
+    """Below which there is no proof of a torus that is yet to be refined on this grid. A search
+    makes do with the grids that fit, so more than this is no reason to refuse."""
+    return _memory(expected_modes(grid), grid, limbs + 1)
 
 
 class Search:

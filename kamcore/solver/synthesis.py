@@ -177,11 +177,14 @@ class Synthesis:
 def synthesis_memory(modes: int, grid: tuple[int, ...], count: int) -> int:
     """About the bytes in use, for a torus of so many modes."""
     d, shape = len(grid), grid if len(grid) > 1 else (1, *grid)
-    # A convex support of this share of the box has a shadow of about this share of a face.
-    lines = int(min(1.0, 1.3 * (modes / prod(grid)) ** (1 - 1 / d)) * prod(shape[:-1])) + 1
-    cells = lines + sum(
-        min(lines, prod(shape[:axis])) * prod(shape[axis:-1]) for axis in range(1, len(shape) - 1)
-    )
+
+    def shadow(axes: int) -> int:
+        """About the places of the first axes at which a convex support of this size has modes."""
+        share = min(1.0, 1.3 * (modes / prod(grid)) ** (axes / len(shape)))
+        return int(share * prod(shape[:axes])) + 1
+
+    lines, middle = shadow(len(shape) - 1), range(1, len(shape) - 1)
+    cells = lines + sum((shadow(j) if j > 1 else shape[0]) * prod(shape[j:-1]) for j in middle)
     cell = 4 * d * count * 8
     kept = max(LANES * lines * cell, _kept_bytes(modes, d))
     return (LANES * cells * cell + 4 * lines * shape[-1]) + min(kept, lines * cell * shape[-1])

@@ -22,7 +22,7 @@ from kamcore.proof.estimate import Estimate, estimate
 from kamcore.proof.proof_settings import ProofSettings
 from kamcore.proof.recipe import Recipe
 from kamcore.proof.record import Certificate
-from kamcore.proof.search import LOSS, Search, Shortfall, expected_memory
+from kamcore.proof.search import LOSS, Search, Shortfall, least_memory
 from kamcore.records import Record
 from kamcore.solver.convergence import step_memory
 from kamcore.solver.decisions import FINEST_FAINT
@@ -220,7 +220,7 @@ def _lacks_digits(certificate: Certificate) -> bool:
 def _require_memory(torus: Torus, target: float, memory: float) -> None:
     refined = spectrum.adapted(torus, target)
     limbs = limbs_for(torus, target)
-    needed = max(step_memory(refined, limbs), expected_memory(refined.grid, limbs))
+    needed = max(step_memory(refined, limbs), least_memory(refined.grid, limbs))
     if needed > memory:
         raise Unproved(
             f"it needs an error of {target:.0e} or less, for that the grid "
