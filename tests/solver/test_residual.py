@@ -10,10 +10,12 @@ import pytest
 from kamcore import parallel
 from kamcore.arithmetic.limbs import LimbOverflow
 from kamcore.models import Planets
+from kamcore.models.custom import Custom
 from kamcore.solver import synthesis
 from kamcore.solver.measuring import residual_slabs, residual_values
 from kamcore.solver.residual import WORKSPACE, Residual, residual_memory
 from kamcore.tapes.in_floats import evaluate
+from kamcore.tapes.tape import trace
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.grid import Grid
 from kamcore.torus.torus import Torus
@@ -117,3 +119,15 @@ def test_bad_input_is_refused():
             residual(replace(torus, coefficients=coefficients), torus.grid, 2)
     with pytest.raises(LimbOverflow):
         residual(replace(torus, coefficients=torus.coefficients * np.nan), torus.grid, 2)
+
+
+def test_the_memory_of_four_angles_is_foreseen_from_the_number_of_modes():
+    """A proof's grid is finer than its torus's, so the spectrum leaves most of each face empty."""
+    reach, grid = np.array([9, 12, 14, 14]), (24, 36, 42, 42)
+    modes = np.indices(2 * reach + 1).reshape(4, -1).T - reach
+    modes = modes[(abs(modes / reach) ** 1.5).sum(axis=1) <= 1]
+    model = Custom(Fraction(1), trace(lambda z: [z[4:8] @ z[4:8] / 2], 9))
+    omega, coefficients = Frequency.from_floats([1, 2, 3, 4]), np.full((1, 4, len(modes)), 1e-9)
+    torus = Torus(model, omega, np.eye(4, dtype=int), modes, coefficients, grid)
+    needed = synthesis.Synthesis(torus, grid, 5).peak_bytes(grid[-1] // 2 + 1)
+    assert 0.9 * needed < synthesis.synthesis_memory(len(modes), grid, 5) < 1.2 * needed
