@@ -44,7 +44,7 @@ experiments:
     tolerance: "1e-11"
     check: {verdicts: []}
 
-  # The proof of that torus. It takes about an hour and 17 GB, and goes on after an interruption.
+  # The proof of that torus. It takes about half an hour and 18 GB, and goes on after an interruption.
   spatial-proof:
     extends: spatial
     tolerance: auto
