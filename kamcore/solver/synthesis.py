@@ -186,8 +186,9 @@ def synthesis_memory(modes: int, grid: tuple[int, ...], count: int) -> int:
     lines, middle = shadow(len(shape) - 1), range(1, len(shape) - 1)
     cells = lines + sum((shadow(j) if j > 1 else shape[0]) * prod(shape[j:-1]) for j in middle)
     cell = 4 * d * count * 8
-    kept = max(LANES * lines * cell, _kept_bytes(modes, d))
-    return (LANES * cells * cell + 4 * lines * shape[-1]) + min(kept, lines * cell * shape[-1])
+    bundle, bundles = LANES * lines * cell, shape[-1] // 2 // LANES + 1
+    kept = min(max(bundle, _kept_bytes(modes, d)), bundles * bundle)
+    return LANES * cells * cell + 4 * lines * shape[-1] + kept
 
 
 @compiled

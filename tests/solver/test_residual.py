@@ -121,9 +121,12 @@ def test_bad_input_is_refused():
         residual(replace(torus, coefficients=torus.coefficients * np.nan), torus.grid, 2)
 
 
-def test_the_memory_of_four_angles_is_foreseen_from_the_number_of_modes():
+@pytest.mark.parametrize("lanes", [4, 8])
+@pytest.mark.parametrize("grid", [(20, 28, 30, 30), (24, 36, 42, 42)])
+def test_the_memory_of_four_angles_is_foreseen_from_the_number_of_modes(grid, lanes, monkeypatch):
     """A proof's grid is finer than its torus's, so the spectrum leaves most of each face empty."""
-    reach, grid = np.array([9, 12, 14, 14]), (24, 36, 42, 42)
+    monkeypatch.setattr(synthesis, "LANES", lanes)
+    reach = np.array([9, 12, 14, 14])
     modes = np.indices(2 * reach + 1).reshape(4, -1).T - reach
     modes = modes[(abs(modes / reach) ** 1.5).sum(axis=1) <= 1]
     model = Custom(Fraction(1), trace(lambda z: [z[4:8] @ z[4:8] / 2], 9))
