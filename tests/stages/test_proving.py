@@ -27,10 +27,10 @@ def test_a_float64_torus_is_refined_proved_and_saved(rotors_torus, tmp_path, cap
 
 def test_too_little_memory_is_named_before_any_refinement(paper_solution):
     torus = paper_solution[0]
-    _, history, certificate = refine_and_prove(torus, certify_frequency(torus), memory=8e8)
+    _, history, certificate = refine_and_prove(torus, certify_frequency(torus), memory=6e8)
     assert not certificate.holds and certificate.margin_digits < 0
     assert "needs an error of" in certificate.reason and "GB of memory" in certificate.reason
-    assert all(level.target > 1e-20 for level in history.levels)
+    assert not history.levels
 
 
 def test_a_proof_that_falls_short_refines_further(solve_rotors, monkeypatch):
