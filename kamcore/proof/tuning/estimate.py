@@ -1,13 +1,15 @@
 """Apply the theorem to sampled bounds, to estimate which chart, strip and error a proof needs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
-from math import log10
+from math import inf, log, log10
 
 import numpy as np
 from flint import fmpz_mat
 
+from kamcore.arithmetic.balls import SLACK
 from kamcore.fourier.slabs import Modes, is_mirrored
 from kamcore.models import Model
 from kamcore.proof import theorem
@@ -16,7 +18,8 @@ from kamcore.proof.divisors import small_divisors
 from kamcore.proof.parameters import MOST_ASPECT, MOST_SCALE
 from kamcore.solver.newton import Linearization
 from kamcore.solver.slab_newton import measured_residual
-from kamcore.tapes import in_balls
+from kamcore.tapes import in_affine, in_balls
+from kamcore.tapes.in_affine import Forms
 from kamcore.tapes.in_balls import Balls
 from kamcore.tapes.in_floats import evaluate
 from kamcore.tapes.tape import Tape, trace
@@ -30,9 +33,14 @@ WIDTHS = (1e-4, 2e-4, 5e-4, 0.001, 0.002, 0.005, 0.01, 0.02, 0.03, 0.05, 0.08, 0
 POINTS = 2**10  # that are sampled at each corner of a strip
 FLOOR = 1e-10  # smaller terms of K do not show in a sample
 TORSION_FLOOR = 1e-14  # the twist of a slow angle may be 1e-10 of that of a fast one
+# Rounding should change the inverse of the mean torsion by at most the first of these shares. A
+# chart in which it exceeds the second is not used.
+SMALL_ROUNDING, MOST_ROUNDING = 0.03, 0.5
+BALL_POINTS = 64  # at which that rounding is sampled
 # These radii of the neighbourhood of K are tried, relative to the size of each variable.
-RADII = 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4
+RADII = tuple(0.03 / 2**k for k in range(12))
 HESSIAN_GROWTH = 3  # balls around the torus are too wide if the Hessian grows by this factor
+CLEARANCE = 1.5  # the Hessian must have an enclosure at this multiple of the radii of its cover
 ACCURACY = 0.004  # of K on a wide strip, relative to the size of the smallest variable
 NORMAL_GROWTH = 5  # a strip is too wide if N grows by this factor from the real torus
 MANY_MODES = 1 << 20  # above which the error's spectrum is modelled, not measured
@@ -80,14 +88,14 @@ class Samples:
             np.concatenate(arrays, axis=-1)
             for arrays in zip(*(sample.torus(leading, height) for height in heights), strict=True)
         )
-        self.states, self._tangent = states, np.moveaxis(tangent, -1, 0)
+        self.states, self.tangent = states, np.moveaxis(tangent, -1, 0)
         self._hessian = evaluate(_hessian_tape(torus.model), states).T.reshape(-1, 2 * d, 2 * d)
 
     def matrices(self, chart: Chart) -> tuple[np.ndarray, ...]:
         """Return L, B, N, S and T_h in this chart, with the points along the first axis."""
         factors = chart.factors
         J = geometry.symplectic(np.eye(len(factors)))
-        L = factors[:, None] * self._tangent @ chart.basis
+        L = factors[:, None] * self.tangent @ chart.basis
         S = self._hessian / np.outer(factors, factors)
         try:
             B = np.linalg.inv(L.swapaxes(1, 2) @ L)
@@ -107,26 +115,57 @@ class Samples:
         return sizes + 1e-30 * sizes.max() + 1e-100
 
 
+class TorsionRounding:
+    """Predicts how much the balls of `enclose_torsion` blur the inverse of the mean torsion.
+
+    The tangent is about 1 along a mean longitude, and about e along a perihelion. If the basis
+    mixes the two, then L^T L has the condition 1 / e^2, and balls lose a power of it. The twist of
+    a slow angle is of the order of the planets' masses, and is easily lost in those radii.
+    """
+
+    def __init__(self, torus: Torus, real: Samples, inverse_torsion: np.ndarray) -> None:
+        self._inverse, self._tangent = inverse_torsion, real.tangent[:BALL_POINTS]
+        self._periodic = self._tangent - np.vstack([torus.winding, 0 * torus.winding])
+        self._error = (2 * torus.extent + 2).sum() * SLACK  # relative, as in `SlabEvaluator`
+        states = real.states[:, :BALL_POINTS]
+        radii = self._error * abs(states).max(axis=1, keepdims=True) + 0 * states.real
+        self._hessian = in_balls.evaluate(_hessian_tape(torus.model), Balls(states, radii))
+
+    def __call__(self, chart: Chart) -> float:
+        """Return the spectral radius of |<T>^-1| R, for the radii R of <T>. It must be below 1."""
+        d, factors = len(chart.basis), chart.factors[:, None]
+        tangent = (factors * self._tangent @ chart.basis).reshape(BALL_POINTS, -1).T
+        sizes = abs(factors * self._periodic @ chart.basis).max(axis=0).reshape(-1, 1)
+        scaling = (factors * factors.T).reshape(-1, 1)
+        inputs = Balls(
+            np.vstack([tangent, self._hessian.centre / scaling]),
+            np.vstack([self._error * sizes + SLACK * abs(tangent), self._hessian.radius / scaling]),
+        )
+        radii = in_balls.evaluate(_torsion_tape(d), inputs).radius.mean(axis=1).reshape(d, d)
+        loop = abs(chart.basis.T @ self._inverse @ chart.basis) @ radii
+        return abs(np.linalg.eigvals(loop)).max() if np.isfinite(loop).all() else inf
+
+
 def estimate(torus: Torus, rho: float | None = None) -> Estimate:
     """Choose a chart, and estimate the theorem's margin on each strip, or only on `rho`."""
     d, truncated = torus.dimension, torus.truncated(FLOOR**2)
     aspect = (1,) * d if rho else _aspect(torus)
     divisors, real = small_divisors(torus, aspect), Samples(truncated, np.zeros((1, d)))
-    own = integer_inverse(torus.frame).T
+    own, leading = integer_inverse(torus.frame).T, truncated.truncated(TORSION_FLOOR)
     try:
         scales = _best_scales(real, Chart(own, np.zeros(d, int)))
-        inverse = np.linalg.inv(Linearization(truncated.truncated(TORSION_FLOOR)).mean_torsion)
+        inverse = np.linalg.inv(Linearization(leading).mean_torsion)
     except np.linalg.LinAlgError:
         raise Unproved("L^T L or the mean torsion is singular") from None
     charts = [Chart(basis, scales) for basis in (_reduced(inverse), own, np.eye(d, dtype=int))]
+    charts = _enclosable(charts, TorsionRounding(leading, real, inverse))
     widths = (rho,) if rho else WIDTHS
     on_real, *errors = _errors(torus, np.outer((0, *widths), aspect))
     corners = np.array(list(product([1], *[(1, -1)] * (d - 1))))  # the others are conjugates
     sizes = _sizes(torus, real.states)
-    radii = _radii(torus, real.states, sizes)
 
     def estimate_strip(
-        chart: Chart, samples: Samples, rho: float, error: np.ndarray
+        chart: Chart, samples: Samples, rho: float, error: np.ndarray, radii: np.ndarray
     ) -> StripEstimate | None:
         L, B, N, S, T_h = samples.suprema(chart)
         if not N.max() < NORMAL_GROWTH * real.suprema(chart)[2].max():
@@ -151,8 +190,11 @@ def estimate(torus: Torus, rho: float | None = None) -> Estimate:
         if width * torus.extent.max() < 0.05 and width < widths[-1]:  # far narrower than the best
             continue
         samples = Samples(truncated, width * corners * aspect)
+        radii = _radii(torus, samples.states, sizes)
         found = [
-            (s, chart) for chart in charts if (s := estimate_strip(chart, samples, width, error))
+            (s, chart)
+            for chart in charts
+            if (s := estimate_strip(chart, samples, width, error, radii))
         ]
         if not found:
             break
@@ -194,7 +236,30 @@ def _best_scales(samples: Samples, chart: Chart) -> np.ndarray:
         ratios = np.linalg.eigvalsh(root.T @ B @ root)
         return np.ptp(np.log(ratios)) + 2 * np.log(np.diag(samples.torsion(trial))).mean()
 
-    scales, units = chart.scales, np.eye(len(chart.scales), dtype=int)
+    return _descend(objective, chart.scales)
+
+
+def _enclosable(charts: list[Chart], rounding: TorsionRounding) -> list[Chart]:
+    """Rescale each chart until its mean torsion survives rounding, and keep those where it does.
+
+    Scaling an angle down to the size of the other variables makes L^T L well conditioned in every
+    basis. It hardly changes the theorem's margin, whose bounds are taken entry by entry.
+    """
+
+    def rescaled(chart: Chart) -> Chart:
+        def objective(scales: np.ndarray) -> float:
+            return log(max(rounding(chart._replace(scales=scales)), SMALL_ROUNDING))
+
+        return chart._replace(scales=_descend(objective, chart.scales))
+
+    charts = list(map(rescaled, charts))
+    most = max(MOST_ROUNDING, min(map(rounding, charts)))
+    return [chart for chart in charts if rounding(chart) <= most]
+
+
+def _descend(objective: Callable[[np.ndarray], float], scales: np.ndarray) -> np.ndarray:
+    """Change one scale at a time by one, for as long as that lowers a logarithmic objective."""
+    units = np.eye(len(scales), dtype=int)
     while abs(scales).max() < MOST_SCALE:
         best = min([*(scales + units), *(scales - units)], key=objective)
         if not objective(best) < objective(scales) - 0.05:
@@ -220,18 +285,30 @@ def _sizes(torus: Torus, states: np.ndarray) -> np.ndarray:
 
 
 def _radii(torus: Torus, states: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Return the widest radii at which balls still enclose the Hessian well.
+    """Return the widest radii at which a cover encloses the Hessian well around these states.
 
-    Wide radii are better, since Cauchy's estimate of the third derivatives divides by them.
+    Wide radii are better, since Cauchy's estimate of the third derivatives divides by them. Two
+    things limit them: the Hessian must not grow much, and its singularities must stay at a
+    distance. The first does not imply the second, because the attraction of light planets hardly
+    shows in the Hessian until its enclosure fails. The states should lie on the edge of the strip.
     """
+    tape, ones = _hessian_tape(torus.model), np.ones(states.shape[1])
 
-    def hessian(radius: float) -> float:
-        balls = Balls(states, np.outer(2 * radius * sizes, np.ones(states.shape[1])))
-        magnitudes = in_balls.evaluate(_hessian_tape(torus.model), balls).magnitude
+    def hessian(radii: np.ndarray) -> float:
+        magnitudes = in_balls.evaluate(tape, Balls(states, np.outer(2 * radii, ones))).magnitude
         return magnitudes.max(axis=1) @ np.outer(sizes, sizes).ravel()
 
-    ceiling = HESSIAN_GROWTH * hessian(0)
-    return sizes * next((radius for radius in RADII if hessian(radius) < ceiling), RADII[-1])
+    def is_clear(radii: np.ndarray) -> bool:
+        # A cover takes twice the radii, and the terms of K that it omits add the smallest radius.
+        reach = np.outer(CLEARANCE * (2 * radii + radii.min()), ones)
+        forms = Forms(states, np.zeros((len(states), 1, len(ones)), complex), reach)
+        return bool(np.isfinite(in_affine.evaluate(tape, forms).radius).all())
+
+    ceiling = HESSIAN_GROWTH * hessian(0 * sizes)
+    trials = np.outer(RADII, sizes)
+    return next(
+        (radii for radii in trials if hessian(radii) < ceiling and is_clear(radii)), trials[-1]
+    )
 
 
 def _errors(torus: Torus, strips: np.ndarray) -> np.ndarray:
@@ -260,3 +337,14 @@ def _hessian_tape(model: Model) -> Tape:
     return trace(
         lambda z: geometry.hessian(model.hamiltonian(*np.split(z, 2)), z), 2 * model.dimension
     )
+
+
+@lru_cache(maxsize=2)
+def _torsion_tape(d: int) -> Tape:
+    """Return the tape from the entries of L and of S to those of T."""
+
+    def torsion(z: np.ndarray) -> np.ndarray:
+        tangent, hessian = np.split(z, [2 * d * d])
+        return geometry.torsion(tangent.reshape(2 * d, d), hessian.reshape(2 * d, 2 * d))
+
+    return trace(torsion, 6 * d * d)

@@ -29,6 +29,7 @@ log = logging.getLogger(__name__)
 
 ATTEMPTS = 3  # on strips that are each narrower than the last
 NARROWINGS = (1, 0.6, 0.3)  # factors on the width of a strip for the torsion, one for each attempt
+SHRINKINGS = (1, 0.4, 0.1)  # factors on the radii of the Hessian's cover, one for each attempt
 FRAME_GROWTH = 2  # the factor by which N may grow on a strip for the torsion
 LOSS = 0.5  # the digits of margin that enclosures are expected to lose against samples
 # Work is counted in operations on affine forms.
@@ -83,7 +84,6 @@ class ParameterSearch:
         self.enclosures, self.estimate, self.memory = enclosures, estimate, memory
         self.torus = enclosures.candidate.torus
         self.thinned = Candidate(_thinned(self.torus), estimate.chart)
-        self.radii = tuple(map(rounded, estimate.strips[0].bounds.radii / estimate.chart.factors))
         self.radius = float(np.clip(rounded(estimate.accuracy), 1e-9, 1))
 
     def best_parameters(self, least_margin: float = -inf) -> ProofParameters:
@@ -121,10 +121,8 @@ class ParameterSearch:
         work = search.optimize(_aliasing_target(strip, strip.margin - LOSS))
         log.debug("The widths %s should take %.0e operations", search.widths, work)
         L, B, N = enclosures.frame(inner)
-        overestimate = self._hessian_overestimate(
-            strip, inner, max(HESSIAN_SHARE * work, LEAST_WORK)
-        )
-        S, T_h = enclosures.hessian(inner, self.radii, overestimate)
+        radii, overestimate = self._hessian(strip, inner, max(HESSIAN_SHARE * work, LEAST_WORK))
+        S, T_h = enclosures.hessian(inner, radii, overestimate)
         try:
             choices, torsion = self._torsion(inner, search.widths, strip.bounds)
         except Unproved as failure:
@@ -133,6 +131,7 @@ class ParameterSearch:
             **{"tangent": L, "inverse_gram": B, "normal": N, "hessian": S},
             torsion=np.minimum(torsion.rms, N.T @ T_h @ N),
             inverse_torsion=torsion.inverse,
+            radii=chart.factors * radii,
         )
         divisors = small_divisors(self.torus, self.estimate.aspect)
         verdict = theorem.check(bounds, divisors, resolution=1 / 8)
@@ -144,7 +143,7 @@ class ParameterSearch:
         if verdict.margin < least_margin:
             raise Shortfall(verdict.margin)
         return ProofParameters(
-            **{"rho": rho, "radius": self.radius, "radii": self.radii, "slack": overestimate},
+            **{"rho": rho, "radius": self.radius, "radii": radii, "slack": overestimate},
             **{"basis": chart.basis.tolist(), "scales": chart.scales.tolist()},
             aspect=self.estimate.aspect,
             **choices,
@@ -158,7 +157,25 @@ class ParameterSearch:
         excess = _memory(len(self.torus.modes), grid, limbs) / self.memory
         return RESIDUAL_WORK * prod(grid) * np.clip(excess, 1, 2) ** 10
 
-    def _hessian_overestimate(self, strip: StripEstimate, inner: Floats, work: float) -> Floats:
+    def _hessian(self, strip: StripEstimate, inner: Floats, work: float) -> tuple[Floats, Floats]:
+        """Return the parameters `radii` and `slack` of a cover of the Hessian that has succeeded.
+
+        The radii were chosen from samples, which can miss the closest approach to a singularity.
+        """
+
+        def attempt(shrinking: float) -> tuple[Floats, Floats]:
+            radii = tuple(
+                map(rounded, shrinking * strip.bounds.radii / self.estimate.chart.factors)
+            )
+            overestimate = self._hessian_overestimate(strip, inner, radii, work)
+            self.enclosures.hessian(inner, radii, overestimate)
+            return radii, overestimate
+
+        return _first_success(attempt, SHRINKINGS)
+
+    def _hessian_overestimate(
+        self, strip: StripEstimate, inner: Floats, radii: Floats, work: float
+    ) -> Floats:
         """Return the parameter `slack`, as small as the work allows.
 
         It is shared among the variables so that it adds alike to each entry of the torsion.
@@ -168,7 +185,7 @@ class ParameterSearch:
         for factor in 1.5 ** np.arange(30):
             overestimate = tuple(rounded(u) for u in (factor * shares).clip(1e-15, 1e15))
             most = min(work * max(1, factor / 8), MOST_WORK)
-            if is_cheap(*hessian_cover(self.thinned, inner, self.radii, overestimate), most):
+            if is_cheap(*hessian_cover(self.thinned, inner, radii, overestimate), most):
                 return overestimate
         raise Unproved("the Hessian could not be covered without meeting a singularity")
 
