@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from math import ceil, inf, log2, prod, sqrt
 from typing import Any
@@ -12,14 +13,20 @@ from kamcore.arithmetic.limbs import LIMB_BITS, MAX_LIMBS
 from kamcore.fourier.grid import fast_size
 from kamcore.proof import ranges, theorem
 from kamcore.proof.candidate import LARGEST_INTEGER, Candidate, Chart, Unproved
-from kamcore.proof.cover import ALIASING_OVERESTIMATE
+from kamcore.proof.cover import ALIASING_OVERESTIMATE, supremum
 from kamcore.proof.divisors import small_divisors
 from kamcore.proof.enclosures import Enclosures, Floats, hessian_cover
 from kamcore.proof.interpolation import GRID_ACCURACY, fits_in_box, rms_constant, sum_aliasing
 from kamcore.proof.invariance import vector_field
 from kamcore.proof.parameters import ProofParameters, widths
 from kamcore.proof.torsion import Torsion, torsion_memory, widened
-from kamcore.proof.tuning.cost_estimate import MOST_WORK, WidthSearch, is_cheap, rounded
+from kamcore.proof.tuning.cost_estimate import (
+    MOST_WORK,
+    WORK_FACTOR,
+    WidthSearch,
+    is_cheap,
+    rounded,
+)
 from kamcore.proof.tuning.estimate import GRID_FACTOR, Estimate, Samples, StripEstimate, estimate
 from kamcore.solver.residual import residual_memory
 from kamcore.torus.coefficients import expected_modes, torus_memory
@@ -167,9 +174,7 @@ class ParameterSearch:
             radii = tuple(
                 map(rounded, shrinking * strip.bounds.radii / self.estimate.chart.factors)
             )
-            overestimate = self._hessian_overestimate(strip, inner, radii, work)
-            self.enclosures.hessian(inner, radii, overestimate)
-            return radii, overestimate
+            return radii, self._hessian_overestimate(strip, inner, radii, work)
 
         return _first_success(attempt, SHRINKINGS)
 
@@ -178,15 +183,22 @@ class ParameterSearch:
     ) -> Floats:
         """Return the parameter `slack`, as small as the work allows.
 
-        It is shared among the variables so that it adds alike to each entry of the torsion.
+        It is shared among the variables so that it adds alike to each entry of the torsion. The
+        cover is run in full before a choice is accepted, because it may halve other angles than its
+        sample did, and then take far more work.
         """
         N = strip.bounds.normal
         shares = 1 / (N / np.sqrt(np.diag(N.T @ strip.twist @ N))).max(axis=1) / len(N)
         for factor in 1.5 ** np.arange(30):
             overestimate = tuple(rounded(u) for u in (factor * shares).clip(1e-15, 1e15))
             most = min(work * max(1, factor / 8), MOST_WORK)
-            if is_cheap(*hessian_cover(self.thinned, inner, radii, overestimate), most):
-                return overestimate
+            choices = inner, radii, overestimate
+            if is_cheap(*hessian_cover(self.thinned, *choices), most):
+                with suppress(Unproved):
+                    supremum(
+                        *hessian_cover(self.enclosures.candidate, *choices), WORK_FACTOR * most
+                    )
+                    return overestimate
         raise Unproved("the Hessian could not be covered without meeting a singularity")
 
     def _torsion(
