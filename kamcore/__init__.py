@@ -8,15 +8,26 @@ from kamcore.errors import InputError, KamcoreError, NoTorus
 if TYPE_CHECKING:
     from kamcore.pipeline.find_torus import find_torus
     from kamcore.pipeline.proving import prove
+    from kamcore.pipeline.stability import prove_stability
     from kamcore.torus.torus import Torus, load
 
-__all__ = ["InputError", "KamcoreError", "NoTorus", "Torus", "find_torus", "load", "prove"]
+__all__ = [
+    "InputError",
+    "KamcoreError",
+    "NoTorus",
+    "Torus",
+    "find_torus",
+    "load",
+    "prove",
+    "prove_stability",
+]
 
 _MODULES = {
     "Torus": "torus.torus",
     "find_torus": "pipeline.find_torus",
     "load": "torus.torus",
     "prove": "pipeline.proving",
+    "prove_stability": "pipeline.stability",
 }
 
 

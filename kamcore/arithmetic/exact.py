@@ -68,7 +68,8 @@ else:
         __slots__ = ()
 
     _OPERATORS = "add radd sub rsub mul rmul truediv rtruediv pow rpow neg pos abs"
-    _FUNCTIONS = "lower upper min max sqrt root exp expm1 log log_base acos coth zeta gamma_upper"
+    _FUNCTIONS = "lower upper min max sqrt rsqrt root exp expm1 log log_base sin cos acos atan"
+    _FUNCTIONS += " coth zeta gamma_upper"
     for _name in [f"__{name}__" for name in _OPERATORS.split()] + _FUNCTIONS.split():
         setattr(Arb, _name, _method(_name))
 
@@ -83,8 +84,8 @@ def ball(value: arb | Fraction | float) -> Arb:
 
 
 def balls(array: np.ndarray) -> np.ndarray:
-    """Convert each entry of an array of floats or balls to an Arb, without rounding."""
-    return np.frompyfunc(Arb, 1, 1)(array)
+    """Convert each entry of an array to an Arb. Floats and balls are not rounded."""
+    return np.frompyfunc(ball, 1, 1)(array)
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:
@@ -93,6 +94,12 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
     If that fails, the balls of the result are not finite.
     """
     return balls(np.array(at_precision(arb_mat(matrix.tolist()).inv, True).tolist()))
+
+
+def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Enclose the product of two matrices of floats, integers or balls. This is faster than `@`."""
+    factors = arb_mat(left.tolist()), arb_mat(right.tolist())
+    return balls(np.array(at_precision(arb_mat.__mul__, *factors).tolist()))
 
 
 def rational(value: arb | Fraction | float) -> Fraction:

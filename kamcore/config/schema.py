@@ -26,10 +26,12 @@ from pydantic import (
 
 from kamcore.config.merging import SOURCES, Tree
 from kamcore.errors import InputError
-from kamcore.sources.setting_types import ConfigSection
+from kamcore.sources import durations
+from kamcore.sources.setting_types import ConfigSection, as_text
 from kamcore.sources.system_settings import SystemSettings
 
 MAX_MEMBERS = 10_000
+MOST_WITHIN = 1e-3
 # pydantic names the branch of a union in the path of an error, and messages leave these names out.
 _UNION_BRANCHES = re.compile(r"((?<=\.system)|(?<=^system))\.[a-z]+|\.\w+Settings")
 
@@ -146,6 +148,15 @@ class ProofSettings(BaseModel):
     )
 
 
+class StabilitySettings(DocumentedSection):
+    """What the proof of stability is to show. It chooses everything else itself."""
+
+    time: Annotated[str, as_text(durations.check)] = durations.DEFAULT
+    """For how long, forwards and backwards, as in 5 Gyr or 1e8 orbits of the inner planet."""
+    within: float = Field(0, ge=0, le=MOST_WITHIN)
+    """The half-width of a box of states, relative to each orbit's size and speed."""
+
+
 class CheckSettings(BaseModel):
     """Settings of the numerical check. Changing one reruns neither the torus nor its norms."""
 
@@ -177,6 +188,12 @@ def safe_name(name: str) -> str:
 Name = Annotated[str, AfterValidator(safe_name)]
 
 
+def _stability(value: Any) -> Any:
+    if value is None or isinstance(value, bool):
+        return {} if value else None
+    return {"time": value} if isinstance(value, str | float | int) else value
+
+
 class Experiment(DocumentedSection):
     """A system, how precisely to compute its torus, and what to check."""
 
@@ -190,6 +207,11 @@ class Experiment(DocumentedSection):
     """The numerical check of the KAM theorem."""
     proof: ProofSettings | bool = False
     """Whether to run the rigorous proof: true, false, or its settings."""
+    stability: Annotated[
+        StabilitySettings | None,
+        BeforeValidator(_stability, json_schema_input_type=StabilitySettings | bool | str | None),
+    ] = None
+    """Whether to prove that the system's state is stable: true, a time, or its settings."""
     sweep: Sweep | None = None
     """Repeat the experiment for each value of one or two settings, or each row of a table."""
 

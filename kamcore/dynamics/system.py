@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from kamcore.models.bodies import Bodies
 from kamcore.torus.reference_frame import GAUSS, Units
 
 
@@ -29,6 +30,7 @@ class System:
     own_units: Units | None = None  # A Simulation has these. Its inner orbit replaces the au.
     light_speed: float | None = None  # in these units, if they are physical
     relativity: bool | None = None  # as the user or the source declares it; None if neither does
+    bodies: Bodies | None = None  # the user's own numbers, if they are a Cartesian state
 
     @property
     def units(self) -> Units:

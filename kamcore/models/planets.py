@@ -139,6 +139,11 @@ class Planets(Model):
         )
         return keplerian + self.mu * (momentum @ momentum / 2 - attraction) + self._relativity(L, y)
 
+    def relativity(self, q: np.ndarray, p: np.ndarray) -> Any:
+        """Return the term of H that is proportional to 1 / c^2."""
+        total = self.total_angular_momentum
+        return self._relativity(self._actions(q, p, total)[0], self._cartesian(q, p, total)[1])
+
     def _relativity(self, L: np.ndarray, y: np.ndarray) -> Any:
         """Return the sum of -3 m_i / (c r_i)^2.
 

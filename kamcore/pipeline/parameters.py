@@ -12,8 +12,10 @@ from kamcore.dynamics.measure import Measurement, measure
 from kamcore.dynamics.nbody import Orbit
 from kamcore.dynamics.system import System
 from kamcore.errors import InputError
-from kamcore.models import Model
+from kamcore.models import Model, planetary
+from kamcore.models.bodies import Bodies
 from kamcore.models.custom import Custom
+from kamcore.models.ellipses import State
 from kamcore.models.planets import Planets
 from kamcore.records import Record
 from kamcore.sources.assembly import TYPED, read_system
@@ -72,6 +74,7 @@ class MeasuredParameters(Measurement, Parameters):
     """The parameters of a system with a state, as measured on an N-body integration."""
 
     user_units: Units
+    bodies: Bodies  # the state of which a proof of stability speaks
     nearest: bool = False  # whether the torus of a nearby state will do
 
 
@@ -102,6 +105,7 @@ def measure_parameters(
         | {"assumptions": assumptions, "warnings": [*system.warnings, *found.warnings]},
         source=source,
         user_units=system.units,
+        bodies=_bodies(system, found),
         nearest=nearest,
         star_mass=system.star_mass,
         time_unit_days=1 / (GAUSS * system.star_mass**0.5),
@@ -114,6 +118,32 @@ def measure_parameters(
         },
     )
     return parameters, orbit
+
+
+def _bodies(system: System, found: Measurement) -> Bodies:
+    """Return the user's own numbers, or else the measured state in the user's units.
+
+    A state that was measured in a plane is given in that plane, so that it is exactly coplanar.
+    """
+    units = system.units
+    speed = units.length / units.time
+    light_speed = system.light_speed * speed if found.light_speed and system.light_speed else None
+    if system.bodies and not found.flattened:
+        light_speed = light_speed and (system.bodies.light_speed or light_speed)
+        return system.bodies.model_copy(update={"light_speed": light_speed})
+    model = planetary(models.from_json(found.to_json() | {"model": "planets"}))
+    state = State.from_canonical(model, *found.state.arrays)
+    axes = np.array(found.axes) if found.inclined else np.eye(2, 3)
+    states = np.hstack([units.length * state.positions @ axes, speed * state.velocities @ axes])
+    return Bodies(
+        G=units.G,
+        masses=(units.mass * np.append(1, system.masses)).tolist(),
+        states=[[0] * 6, *states.tolist()],
+        light_speed=light_speed,
+        names=system.names,
+        units=units.names,
+        is_derived=True,
+    )
 
 
 def _relativity_assumption(system: System, found: Measurement) -> list[str]:

@@ -5,29 +5,31 @@ import logging
 import os
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from math import floor, inf, log10
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from kamcore import files, parallel
 from kamcore.config.schema import ProofSettings
 from kamcore.errors import InputError, NoTorus
 from kamcore.memory import memory_limit
 from kamcore.pipeline.refining import Refinement, nonresonant, refine
+from kamcore.pipeline.stage_files import StageFile
+from kamcore.pipeline.stages import CERTIFICATE, TORUS
 from kamcore.proof.candidate import Candidate, Unproved
-from kamcore.proof.certificate import FORMAT, Certificate, make_certificate, refusal, verify
+from kamcore.proof.certificate import Certificate, Json, make_certificate, refusal, verify
 from kamcore.proof.enclosures import Enclosures
 from kamcore.proof.parameters import ProofParameters
+from kamcore.proof.tuning.enclosure_search import Shortfall, least_memory
 from kamcore.proof.tuning.estimate import Estimate, estimate
-from kamcore.proof.tuning.search import LOSS, ParameterSearch, Shortfall, least_memory
+from kamcore.proof.tuning.search import LOSS, ParameterSearch
 from kamcore.records import Record
 from kamcore.solver.iteration import step_memory
 from kamcore.solver.levels import levels
 from kamcore.solver.refinement import limbs_for
 from kamcore.solver.restart import Folder, Restart
-from kamcore.solver.slab_ranges import ALONE, Arrays, Sharing
+from kamcore.solver.slab_ranges import ALONE, Sharing
 from kamcore.solver.step_control import PROOF_ERROR
 from kamcore.torus import store, truncation
 from kamcore.torus.torus import Torus
@@ -67,17 +69,7 @@ class Proof:
 
         The two replace an earlier proof together, and the folder's other files are left alone.
         """
-        torus_path = files.real(folder) / "torus.zarr"
-        certificate_path = torus_path.with_name("certificate.json")
-
-        def check() -> None:
-            found = files.contents(certificate_path)
-            files.refuse(file for file in found if not _is_our_certificate(file))
-            store.require_replaceable(torus_path)
-
-        with files.whole(torus_path, certificate_path, check=check) as (torus, certificate):
-            store.write(self.torus, torus)
-            certificate.write_text(_certificate_text(self.certificate.to_json()), "utf-8")
+        save_proof(self.torus, self.certificate.to_json(), folder, TORUS, CERTIFICATE)
 
     def __getitem__(self, key: str) -> Any:
         return self.certificate.to_json()[key]
@@ -156,7 +148,7 @@ def refine_and_prove(
                 if level < torus.error or (
                     level == target and torus.frequency != nonresonant(torus)
                 ):
-                    _require_memory(torus, target, memory)
+                    require_memory(torus, target, memory)
                     torus, history = refine(
                         torus, level, progress.history, memory, restart, sharing
                     )
@@ -173,7 +165,7 @@ def refine_and_prove(
                 except Shortfall as shortfall:
                     margin = shortfall.margin
                 loss = forecast.strips[0].margin - margin
-            target = _needed_error(torus, forecast, loss + SPARE_DIGITS)
+            target = needed_error(torus, forecast, loss + SPARE_DIGITS)
             log.info("The proof should need an error of %.0e", target)
             progress = ProofProgress(
                 history=progress.history, target=target, loss=loss, rounds_left=rounds_left - 1
@@ -201,14 +193,9 @@ def _try_proof(
     enclosures here.
     """
     enclosures = Enclosures(Candidate(torus, forecast.chart), sharing)
-
-    def search() -> Arrays:
-        found = ParameterSearch(enclosures, forecast, memory).best_parameters(least_margin)
-        return (np.array(found.model_dump_json()),)
-
-    choices = forecast.strips[0].bounds.rho, memory, least_margin
-    (text,) = sharing.about(enclosures.candidate.fingerprint).kept(search, "recipe", *choices)
-    parameters = ProofParameters.model_validate_json(text.item())
+    search = ParameterSearch(enclosures, forecast, memory)
+    about = sharing.about(enclosures.candidate.fingerprint)
+    parameters = ProofParameters.model_validate_json(search.kept(about, least_margin))
     certificate = Certificate.from_json(make_certificate(torus, parameters, enclosures))
     if certificate.holds:
         verdict = verify(certificate.to_json(), torus, known=enclosures)
@@ -217,7 +204,7 @@ def _try_proof(
     return certificate
 
 
-def _needed_error(torus: Torus, forecast: Estimate, wanted: float) -> float:
+def needed_error(torus: Torus, forecast: Estimate, wanted: float) -> float:
     """Return the error that should give the wanted digits of margin.
 
     The norm on a complex strip magnifies the error, which cancels a fixed fraction of each digit.
@@ -239,7 +226,7 @@ def _lacks_digits(certificate: Certificate) -> bool:
     return certificate.bounds["error_residual"] > certificate.bounds["error_aliasing"]
 
 
-def _require_memory(torus: Torus, target: float, memory: float) -> None:
+def require_memory(torus: Torus, target: float, memory: float) -> None:
     refined = truncation.adapted(torus, target)
     limbs = limbs_for(torus, target)
     needed = max(step_memory(refined, limbs), least_memory(refined.grid, limbs))
@@ -261,14 +248,31 @@ def _failed_certificate(torus: Torus, failure: Exception, forecast: Estimate | N
     return Certificate.from_json(record)
 
 
+def save_proof(
+    torus: Torus, certificate: Json, folder: str | os.PathLike[str], *names: StageFile
+) -> None:
+    """Write a torus and its certificate under these two names, in place of an earlier pair."""
+    torus_path, certificate_path = (files.real(folder) / file.name for file in names)
+
+    def check() -> None:
+        found = files.contents(certificate_path)
+        is_ours = partial(_is_our_certificate, certificate_path, certificate["format"])
+        files.refuse(file for file in found if not is_ours(file))
+        store.require_replaceable(torus_path)
+
+    with files.whole(torus_path, certificate_path, check=check) as (new_torus, new_certificate):
+        store.write(torus, new_torus)
+        new_certificate.write_text(_certificate_text(certificate), "utf-8")
+
+
 def _certificate_text(record: object) -> str:
     return json.dumps(record, indent=1, allow_nan=False) + "\n"
 
 
-def _is_our_certificate(file: Path) -> bool:
-    """Return whether a file is a certificate, laid out just as kamcore writes one."""
-    if file.name == "certificate.json" and file.is_file() and not file.is_symlink():
+def _is_our_certificate(path: Path, kind: str, file: Path) -> bool:
+    """Return whether a file is a certificate of this kind at this path, as kamcore writes one."""
+    if file == path and file.is_file() and not file.is_symlink():
         with suppress(ValueError, LookupError, TypeError, RecursionError):
             record = json.loads(text := file.read_text("utf-8"))
-            return record["format"] == FORMAT and text == _certificate_text(record)
+            return record["format"] == kind and text == _certificate_text(record)
     return False

@@ -28,6 +28,8 @@ VERDICTS = StageFile("verdicts.json")
 CROSS_CHECK = StageFile("cross_check.json")
 PAPER = StageFile("paper.json")
 CERTIFICATE = StageFile("certificate.json")
+STABILITY_TORUS = TorusFile("stability.zarr")
+STABILITY = StageFile("stability.json")
 
 
 @dataclass(frozen=True)
@@ -165,6 +167,14 @@ _TABLE = [
         inputs={"torus": TORUS},
         outputs=[CERTIFICATE],
         settings=lambda each: [{"proof": each.proof}] if _proof_at_tolerance(each) else [],
+    ),
+    Stage(
+        "prove_stability",
+        "Proving that the state is stable",
+        "kamcore.pipeline.stability:refine_and_prove_stability",
+        inputs={"torus": FIRST_TORUS, "parameters": PARAMETERS},
+        outputs=[STABILITY_TORUS, STABILITY],
+        settings=lambda each: [{"stability": each.stability}] if each.stability else [],
     ),
 ]
 STAGES = {stage.name: stage for stage in _TABLE}

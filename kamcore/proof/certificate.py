@@ -27,7 +27,7 @@ from kamcore.proof.enclosures import (
     stated_hypotheses,
     upper_end,
 )
-from kamcore.proof.parameters import ProofParameters
+from kamcore.proof.parameters import EnclosureParameters, ProofParameters
 from kamcore.proof.ranges import Ranges, element_ranges
 from kamcore.proof.statement import (
     check_inclination,
@@ -118,7 +118,7 @@ def make_certificate(
     `known` may hold enclosures that were already computed. `Unproved` is raised if an input of the
     theorem has no bound, or if a check of docs/proof.md, "From the bounds to the statement", fails.
     """
-    enclosures = _enclosures(torus, parameters, known)
+    enclosures = enclosures_for(torus, parameters, known)
     divisors = small_divisors(torus, parameters.aspect)
     stated = {name: _widened(name, *x) for name, x in enclosures.intervals(parameters).items()}
     verdict = _conclusion(enclosures.candidate, parameters, stated, divisors)
@@ -172,7 +172,7 @@ def verify(
 def _confirmed(certificate: Json, torus: Torus, memory: float, known: Enclosures | None) -> Json:
     """Return the verdict, if every entry follows from the stated bounds and these are true."""
     parameters, stated = _read(certificate)
-    enclosures = _enclosures(torus, parameters, known)
+    enclosures = enclosures_for(torus, parameters, known)
     _check_fingerprint(certificate, torus)  # computed anew, as a search may have had the torus
     candidate, divisors = enclosures.candidate, small_divisors(torus, parameters.aspect)
     verdict = _conclusion(candidate, parameters, stated, divisors)
@@ -182,14 +182,20 @@ def _confirmed(certificate: Json, torus: Torus, memory: float, known: Enclosures
             "format_version": 2,
             "statement": format_2_statement(torus, verdict["statement"]),
         }
-    _compare(certificate, expected)
+    compare_entries(certificate, expected)
+    require_memory(torus, parameters, parameters.torsion_grid, memory)
+    require_within(stated, enclosures.intervals(parameters))
+    return verdict
+
+
+def require_memory(
+    torus: Torus, parameters: EnclosureParameters, torsion_grid: tuple[int, ...], memory: float
+) -> None:
     needed = residual_memory(len(torus.modes), parameters.grid, parameters.limbs)
-    if (needed := max(needed, torsion_memory(parameters.torsion_grid))) > memory:
+    if (needed := max(needed, torsion_memory(torsion_grid))) > memory:
         raise InputError(
             f"Verifying takes about {needed / 1e9:.1f} GB, and {memory / 1e9:.1f} GB are there."
         )
-    require_within(stated, enclosures.intervals(parameters))
-    return verdict
 
 
 def _proved_afresh(certificate: Json, torus: Torus, memory: float, search: Search | None) -> Json:
@@ -217,7 +223,7 @@ def _proved_afresh(certificate: Json, torus: Torus, memory: float, search: Searc
         key: certificate.get(key) for key in WORKING_KEYS
     }
     expected |= {"format_version": 1, "distance": distance, "final_rho": strip}
-    _compare(
+    compare_entries(
         certificate,
         expected
         | {"reason": proved_reason(four_digits_above(distance), margin[1] if margin else "")},
@@ -230,7 +236,9 @@ def _check_fingerprint(certificate: Json, torus: Torus) -> None:
         raise Unproved("the certificate is for another torus")
 
 
-def _enclosures(torus: Torus, parameters: ProofParameters, known: Enclosures | None) -> Enclosures:
+def enclosures_for(
+    torus: Torus, parameters: EnclosureParameters, known: Enclosures | None
+) -> Enclosures:
     """Return the known enclosures if they are of this very torus and chart, and else new ones."""
     parameters.check(torus.model.dimension)
     in_chart = known and all(map(np.array_equal, known.candidate.chart, parameters.chart))
@@ -331,7 +339,7 @@ def _read(certificate: Json) -> tuple[ProofParameters, Intervals]:
         raise InputError(f"The certificate is incomplete or damaged: {error}") from error
 
 
-def _compare(certificate: Json, record: Json) -> None:
+def compare_entries(certificate: Json, record: Json) -> None:
     """Raise `Unproved` unless the certificate has exactly the entries of the record."""
     for key in sorted(record.keys() | certificate.keys(), key=str):
         tolerance = 1e-9 if key in DESCRIPTIVE else 0

@@ -18,7 +18,7 @@ from kamcore.proof.cover import ALIASING_OVERESTIMATE, Composition, Overestimate
 from kamcore.proof.frame import FrameBounds, bound_frame
 from kamcore.proof.interpolation import rms_aliasing
 from kamcore.proof.invariance import InvarianceError, bound_aliasing, bound_residual, vector_field
-from kamcore.proof.parameters import ProofParameters
+from kamcore.proof.parameters import EnclosureParameters, ProofParameters
 from kamcore.proof.torsion import Torsion, bound_torsion, enclose_torsion, widened
 from kamcore.solver.slab_ranges import ALONE, Arrays, Sharing
 from kamcore.tapes.tape import trace
@@ -58,9 +58,7 @@ class Enclosures:
             parameters.torsion_accuracy,
         )
         T = np.minimum(rms, inflated(N.T @ T_h @ N))
-        error = self._invariance_error(
-            parameters, [self.field_size(strip, radius) for strip in parameters.strips]
-        )
+        error = self.invariance_error(parameters)
         factors = self.candidate.chart.factors
         E = np.tile(inflated(np.sum(error, axis=0)), 2) * factors
         entries = zip(ENTRYWISE, (L, B, N, S, T, inverse, E), strict=True)
@@ -93,16 +91,18 @@ class Enclosures:
     def frame(self, strip: Floats) -> FrameBounds:
         """Bound L, B and N on the strip (docs/proof.md, "The frame")."""
         bound = partial(bound_frame, self.candidate, strip)
-        return FrameBounds(*self._remembered("the frame", bound, strip))
+        return FrameBounds(*self.remembered("the frame", bound, strip))
 
-    def hessian(self, strip: Floats, radii: Floats, overestimate: Floats) -> np.ndarray:
+    def hessian(
+        self, strip: Floats, radii: Floats, overestimate: Floats, work_limit: float = inf
+    ) -> np.ndarray:
         """Bound S and T_h within twice the radii of K(strip) (docs/proof.md, "The Hessian")."""
 
         def bound() -> Arrays:
             function, allowed = hessian_cover(self.candidate, strip, radii, overestimate)
-            return (supremum(function, allowed),)
+            return (supremum(function, allowed, work_limit),)
 
-        (sizes,) = self._remembered("the Hamiltonian", bound, strip, radii, overestimate)
+        (sizes,) = self.remembered("the Hamiltonian", bound, strip, radii, overestimate)
         return sizes[1:].reshape(2, len(radii), len(radii))
 
     def field_size(self, strip: Floats, radius: float, work_limit: float = inf) -> np.ndarray:
@@ -117,7 +117,7 @@ class Enclosures:
                 ),
             )
 
-        return self._remembered("the vector field", bound, strip, radius)[0]
+        return self.remembered("the vector field", bound, strip, radius)[0]
 
     def torsion_size(self, strip: Floats, radius: float) -> np.ndarray:
         """Bound the modulus of the torsion on the strip (docs/proof.md, "The torsion")."""
@@ -125,7 +125,7 @@ class Enclosures:
         def bound() -> Arrays:
             return (bound_torsion(self.candidate, strip, radius),)
 
-        return self._remembered("the torsion", bound, strip, radius)[0]
+        return self.remembered("the torsion", bound, strip, radius)[0]
 
     def torsion(
         self, inner: Floats, widths: Floats, grid: tuple[int, ...], radius: float, accuracy: float
@@ -134,27 +134,26 @@ class Enclosures:
         sizes = [self.torsion_size(widened(inner, *entry), radius) for entry in enumerate(widths)]
         bound = partial(enclose_torsion, self.candidate, inner, widths, sizes, grid, accuracy)
         choices = inner, widths, grid, radius, accuracy
-        return Torsion(*self._remembered("the mean torsion", bound, *choices))
+        return Torsion(*self.remembered("the mean torsion", bound, *choices))
 
     def shape(
         self, strips: tuple, grid: tuple[int, ...], radius: float, margin: float
     ) -> ranges.Extremes:
         """Enclose the orbits' elements on K (docs/proof.md, "The ranges of the orbits")."""
         bound = partial(ranges.extremes, self.candidate, strips, grid, radius, margin)
-        return ranges.Extremes(*self._remembered("the orbits", bound, strips, grid, radius, margin))
+        return ranges.Extremes(*self.remembered("the orbits", bound, strips, grid, radius, margin))
 
-    def _invariance_error(
-        self, parameters: ProofParameters, field_sizes: list[np.ndarray]
-    ) -> InvarianceError:
+    def invariance_error(self, parameters: EnclosureParameters) -> InvarianceError:
         """Bound the three parts of E (docs/proof.md, "The invariance error")."""
+        field_sizes = [self.field_size(strip, parameters.radius) for strip in parameters.strips]
         factors = rms_aliasing(parameters.widths, parameters.strips, parameters.grid)
         aliased = bound_aliasing(self.candidate, factors.tolist(), field_sizes, parameters.grid)
         choices = parameters.widths, parameters.grid, parameters.limbs
         bound = partial(bound_residual, self.candidate, *choices, self._sharing)
-        residual, rounding = self._remembered("the invariance error", bound, *choices)
+        residual, rounding = self.remembered("the invariance error", bound, *choices)
         return InvarianceError(residual, rounding, aliased)
 
-    def _remembered(self, name: str, bound: Callable[[], Arrays], *choices: Any) -> Arrays:
+    def remembered(self, name: str, bound: Callable[[], Arrays], *choices: Any) -> Arrays:
         """Return bound(), computed once. The name and the choices must determine the result."""
 
         def enclose() -> Arrays:

@@ -31,8 +31,8 @@ def widths(rho: float, aspect: tuple[int, ...]) -> tuple[float, ...]:
     return tuple(nextafter(rho * a, inf) if a > 1 else rho for a in aspect)
 
 
-class ProofParameters(BaseModel):
-    """The strips, grids and precision of a proof. A certificate holds them as its `recipe`."""
+class EnclosureParameters(BaseModel):
+    """The strips, grids and precision of the enclosures that every proof needs."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
@@ -42,9 +42,6 @@ class ProofParameters(BaseModel):
     strips: Strips  # the wide strips that bound the aliasing of the invariance error
     grid: tuple[Size, ...]  # on which the invariance error is evaluated
     limbs: int = Field(ge=2, le=MAX_LIMBS)
-    torsion_widths: tuple[Width, ...]  # of the wide strips that bound the torsion's aliasing
-    torsion_grid: tuple[Size, ...]
-    torsion_accuracy: Positive  # of K and DK on the torsion's grid
     basis: tuple[tuple[Annotated[int, Field(ge=-LARGEST_INTEGER, le=LARGEST_INTEGER)], ...], ...]
     scales: tuple[Annotated[int, Field(ge=-MOST_SCALE, le=MOST_SCALE)], ...]
     radii: tuple[Positive, ...]  # of the neighbourhood of K(strip), for each variable
@@ -65,7 +62,7 @@ class ProofParameters(BaseModel):
 
     def check(self, d: int) -> None:
         """Raise `Unproved` unless every entry has the length that a torus of d angles needs."""
-        needed = [self.strips, *self.strips, self.grid, self.torsion_widths, self.torsion_grid]
+        needed = [self.strips, *self.strips, self.grid, *self._more_by_angle]
         needed += [self.aspect, self.scales, self.basis, *self.basis]
         needed += [*self.shape_strips, *[self.shape_grid] * len(self.shape_strips)]
         if not (
@@ -74,3 +71,20 @@ class ProofParameters(BaseModel):
             and len(self.radii) == len(self.slack) == 2 * d
         ):
             raise Unproved("the recipe is for another dimension")
+
+    @property
+    def _more_by_angle(self) -> list[tuple]:
+        """The parameters of a subclass that have an entry for each angle."""
+        return []
+
+
+class ProofParameters(EnclosureParameters):
+    """The choices of a proof by the KAM theorem. A certificate holds them as its `recipe`."""
+
+    torsion_widths: tuple[Width, ...]  # of the wide strips that bound the torsion's aliasing
+    torsion_grid: tuple[Size, ...]
+    torsion_accuracy: Positive  # of K and DK on the torsion's grid
+
+    @property
+    def _more_by_angle(self) -> list[tuple]:
+        return [self.torsion_widths, self.torsion_grid]

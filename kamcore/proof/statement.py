@@ -241,14 +241,14 @@ def _orbits(torus: Torus, names: list[str], ranges: Ranges | None) -> list[str]:
         f"bounds for all time, in {units.names[0] if units and units.names else unit}:"
     ]
     for name, a, e in zip(names, ranges.a, ranges.e, strict=True):
-        lines.append(f"  {name}: {_between('a', a, length)}, {_between('e', e)}")
-    lines.append(f"  {_between('separation', ranges.separation, length)}")
+        lines.append(f"  {name}: {between('a', a, length)}, {between('e', e)}")
+    lines.append(f"  {between('separation', ranges.separation, length)}")
     if ranges.mutual_inclination:
-        lines.append(f"  {_between('mutual inclination', ranges.mutual_inclination)} radians")
+        lines.append(f"  {between('mutual inclination', ranges.mutual_inclination)} radians")
     return lines
 
 
-def _between(name: str, interval: Interval, unit: float = 1) -> str:
+def between(name: str, interval: Interval, unit: float = 1) -> str:
     low, high = interval
     return (
         f"{_rounded(low, ROUND_FLOOR, unit):g} <= {name} <= {_rounded(high, ROUND_CEILING, unit):g}"

@@ -74,7 +74,7 @@ def enclose_torsion(
     torsion").
     """
     d, strips = candidate.dimension, [widened(inner, *entry) for entry in enumerate(widths)]
-    entries = enclose_on_grid(candidate, _torsion_tape(candidate), grid, accuracy)
+    entries = enclose_on_grid(candidate, torsion_tape(candidate), grid, accuracy)
     factors = [upper(2 / (Arb(w) * n).expm1()) for w, n in zip(widths, grid, strict=True)]
     aliased = inflated(np.tensordot(factors, sizes, 1))
     rms = np.tensordot(rms_aliasing(inner, strips, grid), sizes, 1)
@@ -114,7 +114,7 @@ def _weighted_norm(values: GridValues, weights: np.ndarray) -> float:
         return np.sqrt(np.square(computed + rounding).sum()) + weights.max() * values.rms_radius
 
 
-def _torsion_tape(candidate: Candidate) -> Tape:
+def torsion_tape(candidate: Candidate) -> Tape:
     """Return the tape from K and DK Q to the upper triangle of T."""
     d = candidate.dimension
     factors = np.array([[Fraction(factor)] for factor in candidate.chart.factors])

@@ -5,6 +5,7 @@ the roles are exchanged: the normal correction is prescribed at the point of the
 nearest to the state, and the frequency is solved for.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,6 +27,9 @@ class StateConstraint(NamedTuple):
 
     theta: np.ndarray
     offset: np.ndarray
+
+
+Constrain = Callable[[Torus], StateConstraint | None]
 
 
 def nearest(torus: Torus, state: np.ndarray) -> tuple[np.ndarray, float]:
@@ -65,7 +69,7 @@ def state_constraint(torus: Torus) -> StateConstraint | None:
     if not (torus.place and torus.place.state):
         return None
     theta = torus.theta_of(torus.place.angles)
-    point, tangent = _point_and_tangent(torus, theta)
+    point, tangent = point_and_tangent(torus, theta)
     difference = _difference(torus, np.array(torus.place.state), point)
     return StateConstraint(theta, -geometry.symplectic(difference) @ tangent)
 
@@ -92,7 +96,7 @@ def _minimize_distance(
 ) -> tuple[np.ndarray, float]:
     """Minimize |state - K(theta)| by the Gauss-Newton method. Return theta and the minimum."""
     for _ in range(30):
-        point, tangent = _point_and_tangent(torus, theta)
+        point, tangent = point_and_tangent(torus, theta)
         difference = _difference(torus, state, point)
         step = np.linalg.lstsq(tangent, difference)[0]
         theta = theta + step / max(1, 2 * abs(step).max())
@@ -109,7 +113,7 @@ def _difference(torus: Torus, state: np.ndarray, points: np.ndarray) -> np.ndarr
     return difference - is_angle * 2 * np.pi * np.round(difference / (2 * np.pi))
 
 
-def _point_and_tangent(torus: Torus, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def point_and_tangent(torus: Torus, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return K and DK at one point."""
     floats = torus.floats
 

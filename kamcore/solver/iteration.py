@@ -15,7 +15,12 @@ from kamcore.errors import NoTorus
 from kamcore.fourier.slabs import Slabs
 from kamcore.memory import memory_limit, release
 from kamcore.solver.adapted_frame import frame_orders
-from kamcore.solver.initial_condition import located, refinement_constraint, state_constraint
+from kamcore.solver.initial_condition import (
+    Constrain,
+    located,
+    refinement_constraint,
+    state_constraint,
+)
 from kamcore.solver.newton import NO_TRANSLATION, Linearization, Translation, float_residual
 from kamcore.solver.residual import residual_memory, residual_values
 from kamcore.solver.slab_newton import ERROR_SAMPLES, LINE_MARGIN, SlabLinearization, residual_slabs
@@ -75,6 +80,7 @@ class Newton:
     from_guess: bool = False
     float_solution: Torus | None = None
     sharing: Sharing = ALONE
+    constrain: Constrain = refinement_constraint  # for the steps of a refinement
     _linearization: SlabLinearization | None = None
 
     def converge(self, iterate: Iterate) -> Iterate:
@@ -154,7 +160,7 @@ class Newton:
         try:
             if isinstance(error, Slabs):
                 correction = self._slab_linearization(torus).correction(
-                    error, cutoff, threshold, refinement_constraint(torus)
+                    error, cutoff, threshold, self.constrain(torus)
                 )
             else:
                 correction = Linearization(torus, translation).correction(

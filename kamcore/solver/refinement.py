@@ -10,7 +10,7 @@ from kamcore.arithmetic.limbs import LIMB_BITS, MAX_LIMBS
 from kamcore.errors import InputError, NoTorus
 from kamcore.records import Record
 from kamcore.solver.cohomology import WIDEST_MARGIN
-from kamcore.solver.initial_condition import located
+from kamcore.solver.initial_condition import Constrain, located, refinement_constraint
 from kamcore.solver.iteration import Iterate, Newton, step_memory
 from kamcore.solver.restart import Folder, Restart
 from kamcore.solver.slab_ranges import ALONE, Sharing
@@ -43,6 +43,7 @@ def refine(
     memory: float = np.inf,
     restart: Folder = None,
     sharing: Sharing = ALONE,
+    constrain: Constrain = refinement_constraint,
 ) -> tuple[Torus, Level]:
     """Return the torus with an invariance error of at most `target`, and a record of the steps.
 
@@ -61,7 +62,7 @@ def refine(
         # Only the step to the last target is repeated if it falls short.
         for number, (reached, goal) in enumerate(pairwise(errors)):
             newton = Newton(
-                goal, limbs_for(torus, goal), memory, float_solution=float_solution, sharing=sharing
+                goal, limbs_for(torus, goal), memory, False, float_solution, sharing, constrain
             )
             if len(iterate.history) == number:
                 iterate = replace(iterate, torus=_on_grid_for(iterate.torus, reached, goal))

@@ -107,6 +107,7 @@ def read_system(settings: MeasuredSettings) -> System:
         own_units=_own_units(raw, planets, star_mass),
         light_speed=raw.light_speed and raw.light_speed / rate,
         relativity=raw.relativity if settings.relativity is None else settings.relativity,
+        bodies=None if any(describe_changes(settings, key) for key in raw.origin) else raw.bodies,
     )
     return _integrate(system, delay * rate) if delay else system
 

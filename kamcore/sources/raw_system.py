@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from kamcore.errors import InputError
+from kamcore.models.bodies import Bodies
 from kamcore.sources.units import LIGHT_SPEED
 from kamcore.text import name_key
 from kamcore.torus.reference_frame import Units
@@ -61,6 +62,7 @@ class RawSystem:
     own_units: Units | None = None
     light_speed: float | None = LIGHT_SPEED  # In au a day, or None if the units are not physical.
     relativity: bool | None = None  # An integrator's file declares its physics.
+    bodies: Bodies | None = None  # A Simulationarchive has the exact numbers of its state.
 
 
 @dataclass

@@ -18,6 +18,7 @@ from rebound.units import lengths_SI, times_SI
 
 from kamcore.dynamics.system import System, apsides
 from kamcore.errors import InputError
+from kamcore.models.bodies import Bodies
 from kamcore.models.relativity import add_relativity, light_speed_of
 from kamcore.sources.system_settings import MAX_PLANETS
 from kamcore.sources.units import LIGHT_SPEED
@@ -92,8 +93,17 @@ def read_planets(
     assumptions = []
     if declared and relativity is False:
         assumptions.append("The Simulation's term of relativity is left out (`relativity`).")
+    star_first = [0, *(inner_first + 1)]
+    bodies = Bodies(
+        G=simulation.G,
+        masses=masses[star_first].tolist(),
+        states=states[star_first].reshape(-1, 6).tolist(),
+        light_speed=light_speed,
+        names=[names[i] for i in inner_first],
+        units=units.names,
+    )
     return System(
-        names=tuple(names[i] for i in inner_first),
+        names=bodies.names,
         masses=masses[1:][inner_first] / masses[0],
         star_mass=1,
         positions=x[inner_first] / units.length,
@@ -103,6 +113,7 @@ def read_planets(
         own_units=units,
         light_speed=light_speed and light_speed / units.length * units.time,
         relativity=bool(declared) if relativity is None else relativity,
+        bodies=bodies,
     )
 
 

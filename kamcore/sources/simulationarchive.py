@@ -61,6 +61,7 @@ def read_snapshot(path: str, settings: TableSettings) -> RawSystem:
         own_units=own.model_copy(update={"length": au}),
         light_speed=light_speed or (units.LIGHT_SPEED if physical else None),
         relativity=system.relativity,
+        bodies=system.bodies,
     )
 
 

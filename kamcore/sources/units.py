@@ -78,6 +78,7 @@ _MASSES = {
 }
 _TIMES = {"d day days": 1.0, "y yr yrs year years": 365.25, "s sec": 1 / DAY_SECONDS}
 _TIMES["yr2pi"] = 1 / GAUSS  # rebound's name for the unit in which G is 1
+_TIMES |= {"kyr": 365.25e3, "myr": 365.25e6, "gyr": 365.25e9}
 _ANGLES = {"deg degs degree degrees ° º": math.pi / 180, "rad rads radian radians": 1.0}
 
 MASS = Dimension("mass", ("Msun", "Mjup", "Mearth", "kg"), _spellings(_MASSES))

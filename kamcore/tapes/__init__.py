@@ -7,6 +7,7 @@ many points in one number type:
 
 - in_floats.py works in float64 or complex128, for the solver.
 - in_balls.py and in_affine.py work in complex balls and in affine forms, for the proof.
+- in_arb.py works in the balls of Arb at a single point, for the state of a proof of stability.
 - in_limbs.py works in the fixed-point limbs of kamcore.arithmetic, for errors of many digits.
 
 Limbs can only be added and multiplied, within a fixed range. So lowering.py first translates the

@@ -79,7 +79,7 @@ class Tape:
             if op in (Op.INPUT, Op.CONST):
                 values.append(recorder.lift(inputs[a] if op == Op.INPUT else self.constants[a]))
             else:
-                values.append(_REPLAY[op](values[a], values[b]))
+                values.append(OPERATIONS[op](values[a], values[b]))
         return [values[i] for i in self.outputs]
 
     def to_json(self) -> dict[str, Any]:
@@ -260,7 +260,7 @@ def kepler(a: Traced, b: Traced) -> Traced:
     return a.apply(Op.KEPLER, b)
 
 
-_REPLAY: dict[Op, Callable[[Traced, Traced], Traced]] = {
+OPERATIONS: dict[Op, Callable[[Any, Any], Any]] = {
     Op.ADD: operator.add,
     Op.SUB: operator.sub,
     Op.MUL: operator.mul,

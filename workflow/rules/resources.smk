@@ -57,7 +57,7 @@ def refinement_bytes(torus, wildcards):
 
 
 def proof_bytes(torus, wildcards):
-    from kamcore.proof.tuning.search import memory_needed
+    from kamcore.proof.tuning.enclosure_search import memory_needed
 
     return memory_needed(torus)
 

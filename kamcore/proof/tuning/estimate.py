@@ -14,7 +14,7 @@ from kamcore.fourier.slabs import Modes, is_mirrored
 from kamcore.models import Model
 from kamcore.proof import theorem
 from kamcore.proof.candidate import Chart, Unproved
-from kamcore.proof.divisors import small_divisors
+from kamcore.proof.divisors import SmallDivisors, small_divisors
 from kamcore.proof.parameters import MOST_ASPECT, MOST_SCALE
 from kamcore.solver.newton import Linearization
 from kamcore.solver.slab_newton import measured_residual
@@ -52,6 +52,10 @@ LAST_AXIS_NARROWING = 1.5  # by which the strip is narrower along the last angle
 # digits of margin.
 MAGNIFICATION_COST = 0.4
 OVERESTIMATE = 2  # the usual ratio of an enclosure of the Hessian or the torsion to its samples
+
+# From sampled bounds and the sampled sizes of T_h, a judge gives the digits by which the error may
+# grow, and the condition that limits it.
+Judge = Callable[[theorem.Hypotheses, np.ndarray, SmallDivisors], tuple[float | None, str | None]]
 
 
 @dataclass(frozen=True)
@@ -146,19 +150,25 @@ class TorsionRounding:
         return abs(np.linalg.eigvals(loop)).max() if np.isfinite(loop).all() else inf
 
 
-def estimate(torus: Torus, rho: float | None = None) -> Estimate:
-    """Choose a chart, and estimate the theorem's margin on each strip, or only on `rho`."""
+def estimate(torus: Torus, rho: float | None = None, judge: Judge | None = None) -> Estimate:
+    """Choose a chart, and estimate the theorem's margin on each strip, or only on `rho`.
+
+    A `judge` stands for another theorem than the KAM theorem, which needs no twist.
+    """
     d, truncated = torus.dimension, torus.truncated(FLOOR**2)
     aspect = (1,) * d if rho else _aspect(torus)
     divisors, real = small_divisors(torus, aspect), Samples(truncated, np.zeros((1, d)))
-    own, leading = integer_inverse(torus.frame).T, truncated.truncated(TORSION_FLOOR)
+    own, inverse = integer_inverse(torus.frame).T, np.zeros((d, d))
     try:
         scales = _best_scales(real, Chart(own, np.zeros(d, int)))
-        inverse = np.linalg.inv(Linearization(leading).mean_torsion)
+        charts = [Chart(basis, scales) for basis in (own, np.eye(d, dtype=int))]
+        if not judge:
+            leading = truncated.truncated(TORSION_FLOOR)
+            inverse = np.linalg.inv(Linearization(leading).mean_torsion)
+            charts = [Chart(_reduced(inverse), scales), *charts]
+            charts = _enclosable(charts, TorsionRounding(leading, real, inverse))
     except np.linalg.LinAlgError:
         raise Unproved("L^T L or the mean torsion is singular") from None
-    charts = [Chart(basis, scales) for basis in (_reduced(inverse), own, np.eye(d, dtype=int))]
-    charts = _enclosable(charts, TorsionRounding(leading, real, inverse))
     widths = (rho,) if rho else WIDTHS
     on_real, *errors = _errors(torus, np.outer((0, *widths), aspect))
     corners = np.array(list(product([1], *[(1, -1)] * (d - 1))))  # the others are conjugates
@@ -175,13 +185,11 @@ def estimate(torus: Torus, rho: float | None = None) -> Estimate:
             abs(chart.basis.T @ inverse @ chart.basis) + 1e-100,
             *(np.tile(error, 2) * chart.factors, radii * chart.factors),
         )
-        verdict = theorem.check(bounds, divisors, resolution=1 / 2)
-        if verdict.margin is None:
+        margin, binding = (judge or _kam_margin)(bounds, T_h, divisors)
+        if margin is None:
             return None
         magnification = log10(error.max() / on_real.max())
-        return StripEstimate(
-            bounds, T_h, verdict.margin, verdict.binding, error.max(), magnification
-        )
+        return StripEstimate(bounds, T_h, margin, binding, error.max(), magnification)
 
     strips: list[StripEstimate] = []
     for width, error in zip(widths, errors, strict=True):
@@ -205,6 +213,13 @@ def estimate(torus: Torus, rho: float | None = None) -> Estimate:
         raise Unproved(f"on {where} the torus meets a singularity or its error is far too large")
     strips.sort(key=lambda strip: MAGNIFICATION_COST * strip.magnification - strip.margin)
     return Estimate(charts[0], aspect, strips, ACCURACY * sizes.min())
+
+
+def _kam_margin(
+    bounds: theorem.Hypotheses, _: np.ndarray, divisors: SmallDivisors
+) -> tuple[float | None, str | None]:
+    verdict = theorem.check(bounds, divisors, resolution=1 / 2)
+    return verdict.margin, verdict.binding
 
 
 def _aspect(torus: Torus) -> tuple[int, ...]:

@@ -11,7 +11,8 @@ from kamcore.proof.enclosures import Enclosures
 from kamcore.proof.interpolation import enclose_on_grid
 from kamcore.proof.parameters import widths
 from kamcore.proof.tuning import estimate as tuning
-from kamcore.proof.tuning.search import LEAST_WORK, ParameterSearch
+from kamcore.proof.tuning.enclosure_search import LEAST_WORK
+from kamcore.proof.tuning.search import ParameterSearch
 from kamcore.solver.newton import Linearization
 
 
@@ -46,7 +47,7 @@ def test_the_chart_keeps_the_weak_twist_of_a_light_wide_pair_above_the_rounding(
 
     def enclosed(chart):
         candidate, radii = Candidate(torus, chart), np.zeros((3, 3))
-        entries = enclose_on_grid(candidate, torsion._torsion_tape(candidate), (4, 4, 4), 1e-16)
+        entries = enclose_on_grid(candidate, torsion.torsion_tape(candidate), (4, 4, 4), 1e-16)
         radii[np.triu_indices(3)] = [entry.mean_radius for entry in entries]
         loop = abs(chart.basis.T @ inverse @ chart.basis) @ np.maximum(radii, radii.T)
         return abs(np.linalg.eigvals(loop)).max()

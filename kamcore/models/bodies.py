@@ -1,0 +1,148 @@
+"""The user's own masses and Cartesian state, and the traced map from them to a model's chart.
+
+Newton's problem keeps its form when lengths, times and velocities are scaled together. So each
+state is measured in the units in which its angular momentum is exactly the model's. All the states
+of a box then follow one reduced Hamiltonian, whatever their angular momenta.
+"""
+
+from fractions import Fraction
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from kamcore.models.planets import Planets
+from kamcore.records import Record
+
+Finite = Annotated[float, Field(allow_inf_nan=False)]
+Physical = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+
+
+class Bodies(Record):
+    """A star and then its planets, inner first, in the user's units and frame.
+
+    Each number stands for the exact binary value of its float.
+    """
+
+    G: Physical
+    masses: tuple[Physical, ...]
+    states: tuple[tuple[Finite, Finite, Finite, Finite, Finite, Finite], ...]  # x, y, z, vx, vy, vz
+    light_speed: Physical | None = None  # if the motion includes relativity
+    names: tuple[str, ...]  # of the planets
+    units: tuple[str, str, str] | None = None  # rebound's names of the length, time and mass units
+    is_derived: bool = False  # whether kamcore computed these numbers from those of a source
+
+    @property
+    def gm(self) -> Fraction:
+        """G times the star's mass."""
+        return Fraction(self.G) * Fraction(self.masses[0])
+
+    @property
+    def mass_ratios(self) -> list[Fraction]:
+        """The mass of each planet over the star's."""
+        return [Fraction(mass) / Fraction(self.masses[0]) for mass in self.masses[1:]]
+
+    @property
+    def heliocentric(self) -> np.ndarray:
+        """The planets' exact positions and velocities (n, 2, 3) relative to the star."""
+        states = np.frompyfunc(Fraction, 1, 1)(np.reshape(self.states, (-1, 2, 3)))
+        return states[1:] - states[0]
+
+    @property
+    def is_planar(self) -> bool:
+        """Whether all bodies have the same z and vz, so that they move in one plane."""
+        return not self.heliocentric[..., 2].any()
+
+    @property
+    def orbit_scales(self) -> np.ndarray:
+        """The semi-major axis a and the speed 2 pi a / P (n, 2) of each heliocentric ellipse."""
+        x, v = np.square(self.heliocentric).sum(axis=2).astype(float).T
+        gm = self.G * (self.masses[0] + np.array(self.masses[1:]))
+        axes = 1 / abs(2 / np.sqrt(x) - v / gm)
+        return np.transpose([axes, np.sqrt(gm / axes)])
+
+    @property
+    def inner_period(self) -> float:
+        size, speed = self.orbit_scales[0]
+        return float(2 * np.pi * size / speed)
+
+
+class Reduction(NamedTuple):
+    """A state of two planets in the chart of `InclinedPair`, and the units that take it there.
+
+    A complex number is a pair (real, imaginary). The chart of the plane is this one without v and
+    Z, which vanishes if the orbits are coplanar.
+    """
+
+    psi: np.ndarray  # exp(i psi), for psi measured from 0 and not from the model's origin
+    v: np.ndarray  # likewise exp(i v), times the square of the sine of the mutual inclination
+    q: np.ndarray
+    Lambda: Any
+    p: np.ndarray
+    Z: Any
+    alignment: Any  # the cosine of the mutual inclination
+    speed: Any  # the model's unit of velocity, in the user's units
+
+
+def reduction(model: Planets, gm: Fraction, heliocentric: np.ndarray) -> Reduction:
+    """Map traced heliocentric positions and velocities (2, 2, 3) to the chart.
+
+    `gm` is G times the star's mass. The formulas are those of `Planets.from_cartesian`, with each
+    orbit's longitudes counted from its planet, so that they need no coordinate axes.
+    """
+    masses, (x, v) = np.array(model.masses), heliocentric.swapaxes(0, 1)
+    v = v - model.mu * masses @ v / (1 + model.mu * masses.sum())  # now barycentric
+    total = masses @ np.array(list(map(_cross, x, v)))
+    speed = gm * model.total_angular_momentum * (total @ total).rsqrt()
+    orbits = [_Orbit.of(*z) for z in zip(masses, x * (speed**2 / gm), v / speed, strict=True)]
+    other, reference = orbits[model.others[0]], orbits[model.reference]
+
+    # Let theta be a planet's true longitude from the line of nodes, and I the mutual inclination.
+    # These are (1 + cos I) exp(i (theta - theta_ref)) and +-sin I exp(i theta_ref).
+    cosines = other.axes @ reference.axes.T
+    apart = np.array([cosines[0, 0] + cosines[1, 1], cosines[0, 1] - cosines[1, 0]])
+    from_node, alignment = cosines[2, 1::-1], cosines[2, 2]
+
+    psi = times(apart, other.mean_longitude) / (1 + alignment)
+    psi = times(psi, _conjugate(reference.mean_longitude))
+    longitude = times(from_node, reference.mean_longitude)
+    p, q = model.by_planet([times(other.regular, _conjugate(psi))], reference.regular).T
+    tilt, C = other.axes[2] - reference.axes[2], model.total_angular_momentum
+    Z = other.G * reference.G * (tilt @ tilt) / (2 * (other.G + reference.G + C))
+    return Reduction(psi, times(longitude, longitude), q, other.L, p, Z, alignment, speed)
+
+
+class _Orbit(NamedTuple):
+    """One planet's canonical ellipse."""
+
+    axes: np.ndarray  # the unit vectors along the radius, across it, and along the pole
+    L: Any
+    G: Any
+    mean_longitude: np.ndarray  # exp(i (lambda - theta)), for the true longitude theta
+    regular: np.ndarray  # sqrt(2 Gamma) exp(i (lambda - varpi))
+
+    @classmethod
+    def of(cls, mass: Fraction, x: np.ndarray, v: np.ndarray) -> "_Orbit":
+        pole, inverse = _cross(x, v), (x @ x).rsqrt()
+        areal, inverse_axis = (pole @ pole).sqrt(), 2 * inverse - v @ v
+        outwards, up, root = x * inverse, pole / areal, inverse_axis.rsqrt()
+        roundness, lead = areal / root, x @ v / root  # sqrt(1 - e^2), and e sin E = E - M
+        eccentricity = np.array([areal**2 * inverse - 1, -areal * (outwards @ v)])
+        circle = times(eccentricity, [1, lead / (1 + roundness)]) + [inverse_axis / inverse, 0]
+        longitude = times(circle, [lead.cos(), -lead.sin()])
+        regular = times(_conjugate(eccentricity), longitude)
+        axes = np.array([outwards, _cross(up, outwards), up])
+        scale = (2 * mass * root / (1 + roundness)).sqrt()
+        return cls(axes, mass * root, mass * areal, longitude, regular * scale)
+
+
+def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.roll(a, -1) * np.roll(b, 1) - np.roll(a, 1) * np.roll(b, -1)
+
+
+def times(a: Any, b: Any) -> np.ndarray:
+    return np.array([a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]])
+
+
+def _conjugate(a: np.ndarray) -> np.ndarray:
+    return np.array([a[0], -a[1]])

@@ -1,0 +1,95 @@
+"""What a proof of stability says, in words. Each time is rounded down, and each bound outwards."""
+
+from decimal import ROUND_FLOOR, Context, Decimal
+from fractions import Fraction
+from typing import NamedTuple
+
+from rebound.units import times_SI
+
+from kamcore.models.bodies import Bodies
+from kamcore.proof.ranges import Ranges
+from kamcore.proof.statement import between
+
+YEARS = {"Gyr": 10**9, "Myr": 10**6, "yr": 1}
+SECONDS_PER_YEAR = 31_557_600  # of the Julian year
+
+
+class Claim(NamedTuple):
+    """The states and the time that a certificate is about, in the user's units."""
+
+    bodies: Bodies
+    within: float
+    time: float
+    requested: float
+
+
+def time_text(time: float, bodies: Bodies) -> str:
+    """Write a time with three digits, in years if the units are known."""
+    value, unit = Fraction(time), "time units"
+    if bodies.units and bodies.units[1] in times_SI:
+        years = value * Fraction(times_SI[bodies.units[1]]) / SECONDS_PER_YEAR
+        unit = next((name for name, size in YEARS.items() if years >= size), "yr")
+        value = years / YEARS[unit]
+    digits = Context(3, ROUND_FLOOR).divide(Decimal(value.numerator), Decimal(value.denominator))
+    return f"{float(digits):g} {unit}"
+
+
+def reason_text(claim: Claim) -> str:
+    orbits = claim.time / claim.bodies.inner_period
+    span = f"{time_text(claim.time, claim.bodies)} (about {orbits:.2g} inner orbits)"
+    if claim.time >= claim.requested:
+        return f"Proved: the system is stable for {span}, forwards and backwards."
+    asked = time_text(claim.requested, claim.bodies)
+    return f"Proved: the system is stable for {span}, but not for the {asked} requested."
+
+
+def statement_text(claim: Claim, bounds: Ranges) -> str:
+    bodies = claim.bodies
+    lines = [
+        f"For |t| <= {time_text(claim.time, bodies)} the motion exists, and its osculating Jacobi "
+        "elements and separation stay within these bounds, in "
+        f"{bodies.units[0] if bodies.units else 'your unit of length'}:"
+    ]
+    for name, a, e in zip(bodies.names, bounds.a, bounds.e, strict=True):
+        lines.append(f"  {name}: {between('a', a)}, {between('e', e)}")
+    lines.append(f"  {between('separation', bounds.separation)}")
+    if bounds.mutual_inclination and bounds.mutual_inclination[1]:
+        lines.append(f"  {between('mutual inclination', bounds.mutual_inclination)} radians")
+    else:
+        lines.append("  mutual inclination = 0")
+    return "\n".join([*lines, *_states(claim), *_model(bodies)])
+
+
+def _states(claim: Claim) -> list[str]:
+    bodies = claim.bodies
+    lines = [
+        f"This is proved for G = {bodies.G!r}, the masses {', '.join(map(repr, bodies.masses))} "
+        "and the certificate's Cartesian state at t = 0, all taken as exact binary numbers."
+    ]
+    if bodies.is_derived:
+        lines.append(
+            "That state was computed from the source in floating point, under the assumptions "
+            "that the report lists."
+        )
+    if not claim.within:
+        return [*lines, "Not proved: anything about another state, however near."]
+    return [
+        *lines,
+        f"It is also proved for every state{' in the same plane' * bodies.is_planar} whose "
+        f"coordinates relative to the star differ by at most {claim.within!r} of the orbit's "
+        "semi-major axis a in position, and of 2 pi a / P in velocity.",
+        "Not proved: anything about other masses, or about states outside that box.",
+    ]
+
+
+def _model(bodies: Bodies) -> list[str]:
+    relativity = (
+        ", with relativity as the potential -3 (G m_0)^2 m_i / (c r_i)^2 of each planet, for c = "
+        f"{bodies.light_speed!r}"
+    )
+    left_out = "the rest of relativity" if bodies.light_speed else "relativity"
+    return [
+        "The model is a star and two planets, as point masses under Newton's gravity"
+        f"{relativity * bool(bodies.light_speed)}. It leaves out other planets, tides, the bodies' "
+        f"shapes, the star's loss of mass, passing stars and {left_out}."
+    ]
