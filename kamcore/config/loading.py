@@ -12,7 +12,7 @@ from typing import Any
 import yaml
 
 from kamcore.config.members import Experiments
-from kamcore.config.merging import Tree, merge
+from kamcore.config.merging import Tree, merge, stability_section
 from kamcore.config.schema import Config, Experiment, suggest, validate
 from kamcore.errors import InputError
 from kamcore.sources.system_settings import ExplicitSettings
@@ -214,6 +214,8 @@ def _as_text(tree: Tree) -> Tree:
     _check_size(tree)
 
     def convert(node: Any, path: tuple[str, ...]) -> Any:
+        if path[2:] == ("stability",):
+            node = stability_section(node)
         if isinstance(node, dict):
             names = len(path) == 1 or path[2:] in CASE_SENSITIVE
             keys = [str(key) if names else str(key).lower() for key in node]

@@ -15,6 +15,16 @@ SOURCES = {
 }
 
 
+def stability_section(value: Any) -> Any:
+    """Return any form of the key `stability` as a section that can be merged, or as "false"."""
+    word = str(value).lower()
+    if value is None or word in ("false", "no", "off"):
+        return "false"
+    if word in ("true", "yes", "on"):
+        return {}
+    return {"time": value} if isinstance(value, str | float | int) else value
+
+
 def merge(base: Any, change: Any) -> Any:
     """Return `base` overridden by `change`, key by key. An empty section changes nothing."""
     if not isinstance(base, dict) or not isinstance(change, dict | None):

@@ -24,11 +24,11 @@ from pydantic import (
     model_validator,
 )
 
-from kamcore.config.merging import SOURCES, Tree
+from kamcore.config.merging import SOURCES, Tree, stability_section
 from kamcore.errors import InputError
 from kamcore.sources import durations
 from kamcore.sources.setting_types import ConfigSection, as_text
-from kamcore.sources.system_settings import SystemSettings
+from kamcore.sources.system_settings import MeasuredSettings, SystemSettings
 
 MAX_MEMBERS = 10_000
 MOST_WITHIN = 1e-3
@@ -189,9 +189,7 @@ Name = Annotated[str, AfterValidator(safe_name)]
 
 
 def _stability(value: Any) -> Any:
-    if value is None or isinstance(value, bool):
-        return {} if value else None
-    return {"time": value} if isinstance(value, str | float | int) else value
+    return None if (section := stability_section(value)) == "false" else section
 
 
 class Experiment(DocumentedSection):
@@ -234,6 +232,15 @@ class Experiment(DocumentedSection):
     @classmethod
     def _default_proof(cls, proof: ProofSettings | bool) -> ProofSettings | bool:
         return ProofSettings() if proof is True else proof
+
+    @model_validator(mode="after")
+    def _stability_has_a_state(self) -> Self:
+        if self.stability and self.system and not isinstance(self.system, MeasuredSettings):
+            raise ValueError(
+                f"`stability` needs a state, and the source {self.system.source} has none. Give a "
+                "`system` with orbits, such as `source: elements`, or set `stability: false`"
+            )
+        return self
 
 
 class Config(DocumentedSection):

@@ -13,7 +13,7 @@ from collections.abc import Collection
 from kamcore.config.loading import read_experiment
 from kamcore.memory import memory_limit
 from kamcore.pipeline.runner import Runner
-from kamcore.pipeline.stages import CERTIFICATE, STAGES, TORUS
+from kamcore.pipeline.stages import CERTIFICATE, STABILITY, STAGES, TORUS
 from kamcore.pipeline.steps import last_writers, plan_steps
 
 TINY_SYSTEM = {
@@ -28,7 +28,8 @@ def start(rules: Collection[str]) -> None:
     """Start compiling for a run with jobs of these rules, in a process that ends with the run."""
     if "continue_mu" not in rules:  # then the kernels are needed at once
         return
-    proving = [rule for rule in rules if rule in STAGES and CERTIFICATE in STAGES[rule].outputs]
+    certificates = {CERTIFICATE, STABILITY}
+    proving = [rule for rule in STAGES if rule in rules and certificates & {*STAGES[rule].outputs}]
     command, silent = [sys.executable, "-P", "-m", __name__, *proving], subprocess.DEVNULL
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     process = subprocess.Popen(command, env=environment, stdin=silent, stdout=silent, stderr=silent)

@@ -21,6 +21,7 @@ TITLES = {name: stage.title for name, stage in STAGES.items()} | {
     "compute_slabs": "Computing a large residual, some slabs at a time",
     "publish": "Copying a record",
     "publish_torus": "Copying the torus",
+    "publish_stability": "Copying the certificate of stability and its torus",
     "tally_costs": "Adding up the costs",
     "compute_members": "Computing the members of the sweep",
     "tabulate_sweep": "Tabulating the sweep",

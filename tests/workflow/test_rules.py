@@ -11,8 +11,12 @@ from kamcore.pipeline.stages import STAGES
 from kamcore.running import paths
 from kamcore.running.progress import TITLES
 
-EXPERIMENTS = "paper-proof", "proved"  # between them, they have a step of every stage
-CONFIG = "experiments: {proved: {extends: rotors, tolerance: auto, proof: true}}"
+EXPERIMENTS = "paper-proof", "proved", "stable"  # between them, they have a step of every stage
+CONFIG = """
+experiments:
+  proved: {extends: rotors, tolerance: auto, proof: true}
+  stable: {extends: ephemeris, stability: true}
+"""
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,4 @@
-# The evidence for the torus: its analyticity, the KAM theorem, the proof and an N-body check.
+# The evidence for the torus: its analyticity, the KAM theorem, the proofs and an N-body check.
 
 
 rule certify_frequency:
@@ -122,6 +122,30 @@ rule refine_and_prove:
         runtime=360,
     log:
         log_of("refine_and_prove"),
+    conda:
+        "../envs/kamcore.yaml"
+    script:
+        "../scripts/run_step.py"
+
+
+rule prove_stability:
+    """Refinement through the exact state as far as the time needs, and the bounds for that time."""
+    input:
+        requested_slabs,
+        torus=earlier("first.zarr"),
+        parameters=earlier("parameters.json"),
+    output:
+        torus=directory(file_of("prove_stability", "stability.zarr")),
+        certificate=file_of("prove_stability", "stability.json"),
+    params:
+        step=job_params,
+        stability=setting("stability"),
+    threads: RUN.cores
+    resources:
+        mem_mb=allowed_mb(20000),  # the digits are not known beforehand
+        runtime=360,
+    log:
+        log_of("prove_stability"),
     conda:
         "../envs/kamcore.yaml"
     script:

@@ -132,12 +132,11 @@ def warn_of_users_files(outdated):
         logger.warning(f"A run would stop: {error}")
 
 
-def published_source(wildcards):
+def published(name, file):
     """Return the step's file of which results/NAME/ gets a copy."""
-    file = f"{wildcards.record}.json" if wildcards.get("record") else "torus.zarr"
-    sources = checked_result(wildcards.name).sources
+    sources = checked_result(name).sources
     if file not in sources:
-        sys.exit(f"Error: {wildcards.name} has no {file}. (A certificate needs `proof: true`.)")
+        sys.exit(f"Error: {name} has no {file}. (See its keys `proof`, `stability` and `check`.)")
     return sources[file]
 
 
@@ -146,7 +145,8 @@ def summary_inputs(wildcards):
     result = checked_result(wildcards.name)
     if any(RUN.is_forced(f"{result.folder}/{file}") for file in [*result.sources, "costs.json"]):
         RUN.force([f"{result.folder}/summary.json"])
-    return {Path(file).stem: path for file, path in result.sources.items()}
+    names = {"stability.zarr": "stability_torus"}  # Its certificate has the same stem.
+    return {names.get(file, Path(file).stem): path for file, path in result.sources.items()}
 
 
 def waiting_batches(wildcards):

@@ -1,15 +1,15 @@
-# From the shared steps to the folder of each experiment. The first three rules serve a target that
+# From the shared steps to the folder of each experiment. The first four rules serve a target that
 # is a single file: in a whole run, `summarize` makes the copies.
 
 
 rule publish:
     """Copy a stage's record."""
     input:
-        published_source,
+        lambda wildcards: published(wildcards.name, f"{wildcards.record}.json"),
     output:
         file="results/{name}/{record}.json",
     wildcard_constraints:
-        record="|".join(Path(name).stem for name in results.COPIES if name != "torus.zarr"),
+        record="|".join(sorted({Path(name).stem for name in results.COPIES} - {"torus", "stability"})),
     localrule: True
     log:
         "results/{name}/logs/publish_{record}.log",
@@ -22,12 +22,29 @@ rule publish:
 rule publish_torus:
     """Copy the torus of the last level."""
     input:
-        published_source,
+        lambda wildcards: published(wildcards.name, "torus.zarr"),
     output:
         file=directory("results/{name}/torus.zarr"),
     localrule: True
     log:
         "results/{name}/logs/publish_torus.log",
+    conda:
+        "../envs/kamcore.yaml"
+    script:
+        "../scripts/publish.py"
+
+
+rule publish_stability:
+    """Copy the certificate of stability together with its torus, which `kamcore verify` needs."""
+    input:
+        lambda wildcards: published(wildcards.name, "stability.json"),
+        lambda wildcards: published(wildcards.name, "stability.zarr"),
+    output:
+        "results/{name}/stability.json",
+        directory("results/{name}/stability.zarr"),
+    localrule: True
+    log:
+        "results/{name}/logs/publish_stability.log",
     conda:
         "../envs/kamcore.yaml"
     script:

@@ -5,4 +5,5 @@ from startup import running
 from kamcore.running.results import publish
 
 with running(snakemake) as job:
-    publish(Path(snakemake.input[0]), job.outputs[0])
+    for source, copy in zip(snakemake.input, job.outputs, strict=True):
+        publish(Path(source), copy)
