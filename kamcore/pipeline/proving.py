@@ -165,7 +165,7 @@ def refine_and_prove(
                 except Shortfall as shortfall:
                     margin = shortfall.margin
                 loss = forecast.strips[0].margin - margin
-            target = needed_error(torus, forecast, loss + SPARE_DIGITS)
+            target = _round_down(needed_error(torus, forecast, loss + SPARE_DIGITS))
             log.info("The proof should need an error of %.0e", target)
             progress = ProofProgress(
                 history=progress.history, target=target, loss=loss, rounds_left=rounds_left - 1
@@ -212,7 +212,7 @@ def needed_error(torus: Torus, forecast: Estimate, wanted: float) -> float:
     digits = max(1, log10(torus.frequency.fastest / torus.error))
     gains = [(strip, 1 - strip.magnification / digits) for strip in forecast.strips]
     more = min((wanted - strip.margin) / max(gain, 0.2) for strip, gain in gains)
-    return _round_down(torus.error / 10 ** max(1, more))
+    return torus.error / 10 ** max(1, more)
 
 
 def _round_down(error: float) -> float:

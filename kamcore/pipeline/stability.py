@@ -15,7 +15,7 @@ from kamcore.errors import InputError, NoTorus
 from kamcore.models.bodies import Bodies
 from kamcore.pipeline.find_torus import Call, SystemInput
 from kamcore.pipeline.parameters import MeasuredParameters, Parameters
-from kamcore.pipeline.proving import needed_error, require_memory, save_proof
+from kamcore.pipeline.proving import FIRST_TARGET, needed_error, require_memory, save_proof
 from kamcore.pipeline.refining import nonresonant
 from kamcore.pipeline.stages import FIRST_TORUS, PARAMETERS, STABILITY, STABILITY_TORUS, STAGES
 from kamcore.proof.candidate import Candidate, Unproved
@@ -40,9 +40,10 @@ from kamcore.torus.torus import Torus
 
 log = logging.getLogger(__name__)
 
-ROUNDS = 5  # the most times that the torus is refined
-LOSS = 0.5  # the digits of margin that enclosures are expected to lose against samples
-LEAST_MARGIN, SPARE_DIGITS = 0.4, 0.7  # the margin that the residual needs, and that to aim at
+ROUNDS = 6  # the most times that the torus is refined
+LOSS = 0.2  # the digits of margin that enclosures are expected to lose against samples
+MARGIN = 0.4  # the digits that the aliasing and the rounding of the residual may take up
+LONG_WAY = 100  # A target this far under the first one is reached in two refinements.
 COARSE_GRID = "The proof's grid for a longer time does not fit in the memory."
 
 
@@ -178,20 +179,26 @@ def _refine_and_prove(
             forecast, loss = estimate_stability(torus, time), progress.loss
             margin = forecast.strips[0].margin
             is_last = not progress.rounds_left or torus.error < 10 * progress.least_target
-            if is_last or margin >= loss + LEAST_MARGIN:
+            if is_last or margin >= loss + MARGIN:
                 try:
-                    least = -inf if is_last else LEAST_MARGIN
+                    least = -inf if is_last else MARGIN
                     return torus, _prove(torus, forecast, claim, progress, least, memory, sharing)
                 except Shortfall as shortfall:
                     loss = margin - shortfall.margin
-            target = needed_error(torus, forecast, loss + SPARE_DIGITS)
-            log.info("The proof should need an error of %.0e", target)
+            target = _next_target(torus, needed_error(torus, forecast, loss + MARGIN))
+            log.info("Refining to an error of %.0e", target)
             update = {"target": target, "loss": loss, "rounds_left": progress.rounds_left - 1}
             progress = _within_memory(torus, progress.model_copy(update=update), memory)
             restart_points.save(torus, progress.to_json())
     except (Unproved, NoTorus) as failure:
         reason = f"Not proved: {str(failure).rstrip('.')}."
         return torus, StabilityCertificate(**claim._replace(time=0)._asdict(), reason=reason)
+
+
+def _next_target(torus: Torus, needed: float) -> float:
+    """Return the error to refine to. A first guess takes several steps, so on a small grid."""
+    first = FIRST_TARGET * torus.frequency.fastest
+    return float(f"{first if LONG_WAY * needed < first < torus.error / 2 else needed:.0e}")
 
 
 def _exact(torus: Torus, bodies: Bodies, memory: float, restart: Folder) -> Torus:

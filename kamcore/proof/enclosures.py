@@ -136,11 +136,21 @@ class Enclosures:
         choices = inner, widths, grid, radius, accuracy
         return Torsion(*self.remembered("the mean torsion", bound, *choices))
 
+    def shape_size(self, strip: Floats, radius: float, work_limit: float = inf) -> np.ndarray:
+        """Bound the orbits' elements on a wide strip."""
+
+        def bound() -> Arrays:
+            function = ranges.shape_function(self.candidate, strip, radius)
+            return (supremum(function, ranges.wide_strip_overestimate, work_limit),)
+
+        return self.remembered("the orbits on a strip", bound, strip, radius)[0]
+
     def shape(
         self, strips: tuple, grid: tuple[int, ...], radius: float, margin: float
     ) -> ranges.Extremes:
         """Enclose the orbits' elements on K (docs/proof.md, "The ranges of the orbits")."""
-        bound = partial(ranges.extremes, self.candidate, strips, grid, radius, margin)
+        sizes = [self.shape_size(strip, radius) for strip in strips]
+        bound = partial(ranges.extremes, self.candidate, strips, sizes, grid, margin)
         return ranges.Extremes(*self.remembered("the orbits", bound, strips, grid, radius, margin))
 
     def invariance_error(self, parameters: EnclosureParameters) -> InvarianceError:

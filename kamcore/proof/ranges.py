@@ -76,8 +76,8 @@ def shape_function(
 def extremes(
     candidate: Candidate,
     strips: Sequence[Strip],
+    sizes: Sequence[np.ndarray],
     grid: tuple[int, ...],
-    accuracy: float,
     margin: float,
 ) -> Extremes:
     """Enclose the range of each output on the real torus K, and bound it within the margin of K.
@@ -86,15 +86,11 @@ def extremes(
 
         the balls' radius + 2 aliasing + the interpolant's excess between the points.
 
-    See docs/proof.md, "The ranges of the orbits".
+    `sizes[j]` must bound the outputs on `strips[j]`. See docs/proof.md, "The ranges of the orbits".
     """
     if prod(grid) > MOST_POINTS:
         raise Unproved("it needs too many points")
     factors = [upper(sum_aliasing(0, strip, j, grid[j])) for j, strip in enumerate(strips)]
-    sizes = [
-        supremum(shape_function(candidate, strip, accuracy), wide_strip_overestimate)
-        for strip in strips
-    ]
     found, outputs = [], enclose_on_grid(candidate, _tape(candidate), grid, ACCURACY)
     for values, aliased in zip(outputs, np.array(factors) @ sizes, strict=True):
         gap = Arb(float(inflated(values.radius + 2 * aliased + _excess_between_points(values))))

@@ -3,6 +3,7 @@ import pytest
 
 from kamcore.proof import ranges
 from kamcore.proof.candidate import Candidate
+from kamcore.proof.enclosures import Enclosures
 from kamcore.proof.interpolation import GridValues
 
 STRIPS = 0.003 + 0.1 * np.eye(3)
@@ -24,20 +25,13 @@ def test_the_ranges_contain_the_sampled_ones_and_are_near_them(torus, monkeypatc
     """The first part shows that a coarse grid and narrow strips give a large aliasing. The second
     part leaves the aliasing out, to test the other terms."""
     candidate = Candidate(torus)
-    sizes, supremum = {}, ranges.supremum
-
-    def remembered(function, overestimate):
-        if (strip := tuple(function.strip)) not in sizes:
-            sizes[strip] = supremum(function, overestimate)
-        return sizes[strip]
-
-    monkeypatch.setattr(ranges, "supremum", remembered)
-    loose = ranges.extremes(candidate, STRIPS, (8, 8, 8), 1e-4, 1e-4)
+    sizes = [Enclosures(candidate).shape_size(strip, 1e-4) for strip in map(tuple, STRIPS)]
+    loose = ranges.extremes(candidate, STRIPS, sizes, (8, 8, 8), 1e-4)
     assert all(low < -1e3 and high > 1e3 for low, high in loose.values)
     assert ranges.element_ranges(torus.model, loose, 1e-12, 1e-4) is None
 
     monkeypatch.setattr(ranges, "sum_aliasing", lambda *_: ranges.Arb(0))
-    tight = ranges.extremes(candidate, STRIPS, (40, 40, 60), 1e-4, 1e-4)
+    tight = ranges.extremes(candidate, STRIPS, sizes, (40, 40, 60), 1e-4)
     found, sampled = ranges.element_ranges(torus.model, tight, 1e-12, 1e-4), torus.bounds
     for name in ("a", "e", "separation"):
         (low, high), (least, most) = (np.transpose(getattr(x, name)) for x in (found, sampled))

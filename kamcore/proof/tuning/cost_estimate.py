@@ -109,14 +109,19 @@ class WidthSearch:
                 break
         return work
 
-    def confirm(self, target: float, perform: Callable[[tuple[float, ...], float], object]) -> None:
+    def confirm(
+        self, target: float, perform: Callable[[tuple[float, ...], float], np.ndarray]
+    ) -> None:
         """Call perform(strip, work_limit) for each cover, and narrow any strip for which it fails.
 
-        This is needed because a sample can miss the few cells that take the most work.
+        This is needed because a sample can miss the few cells that take the most work. The grid
+        then follows from the bounds that the covers return, so that all angles share the target.
         """
         for axis, (width, strip) in enumerate(zip(self.widths, self.strips, strict=True)):
+            work, expected = self._cost(axis, width)
             try:
-                perform(strip, WORK_FACTOR * self._cost(axis, width).work + EXTRA_WORK)
+                bound = perform(strip, WORK_FACTOR * work + EXTRA_WORK).max()
+                self._costs[axis, width] = CoverCost(work, min(expected, 2 * len(strip) * bound))
             except Unproved:
                 self._widest[axis] = NARROWING * width
                 self.optimize(target)

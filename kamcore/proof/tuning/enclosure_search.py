@@ -244,6 +244,9 @@ class EnclosureSearch(ABC, Generic[Chosen]):
         )
         try:
             work = search.optimize(target, SHAPE_SEARCH_WORK)
+            search.confirm(
+                target, lambda wide, most: self.enclosures.shape_size(wide, self.radius, most)
+            )
             while prod(grid := search.grid(target)) > ranges.MOST_POINTS:
                 if (target := 2 * target) > LOOSEST_SHAPE:
                     raise Unproved("it needs too many points")
