@@ -44,7 +44,6 @@ ROUNDS = 6  # the most times that the torus is refined
 LOSS = 0.2  # the digits of margin that enclosures are expected to lose against samples
 MARGIN = 0.4  # the digits that the aliasing and the rounding of the residual may take up
 LONG_WAY = 100  # A target this far under the first one is reached in two refinements.
-COARSE_GRID = "The proof's grid for a longer time does not fit in the memory."
 
 
 @dataclass(frozen=True, repr=False)
@@ -155,7 +154,7 @@ class StabilityProgress(Record):
 
     target: float = inf
     least_target: float = 0  # A refinement to a smaller error would not fit, or has failed.
-    limit: str = COARSE_GRID  # why the time may fall short
+    limit: str = "A longer time needs a finer torus."
     loss: float = LOSS
     rounds_left: int = ROUNDS
 
@@ -179,7 +178,7 @@ def _refine_and_prove(
             forecast, loss = estimate_stability(torus, time), progress.loss
             margin = forecast.strips[0].margin
             is_last = not progress.rounds_left or torus.error < 10 * progress.least_target
-            if is_last or margin >= loss + MARGIN:
+            if is_last or margin >= loss + MARGIN - LOSS:
                 try:
                     least = -inf if is_last else MARGIN
                     return torus, _prove(torus, forecast, claim, progress, least, memory, sharing)
@@ -259,7 +258,7 @@ def _prove(
     search = StabilitySearch(enclosures, forecast, claim, memory)
     about = sharing.about(enclosures.candidate.fingerprint, claim.bodies.to_json(), *claim[1:])
     parameters = StabilityParameters.model_validate_json(search.kept(about, least_margin))
-    certificate = search.certificate(parameters, progress.limit)
+    certificate = search.certificate(parameters, progress.limit, least_margin)
     if not (verdict := verify(certificate.to_json(), torus, known=enclosures))["holds"]:
         raise Unproved(verdict["reason"])
     return certificate

@@ -4,7 +4,7 @@ import logging
 from dataclasses import replace
 from decimal import ROUND_FLOOR, Context
 from functools import partial
-from math import inf, prod
+from math import inf, log10, prod
 
 import numpy as np
 
@@ -45,6 +45,7 @@ ALIASING_SHARE = 0.3  # of the error that the time allows
 TORSION_SHARE = 0.8  # The torsion's strips are at most this share of the vector field's.
 BOX_SHARE = 0.7  # If the box limits the time, the error must allow this share of that limit.
 WIDE_BOX = "The box of states limits the time, so a smaller `within` would give a longer one."
+COARSE_GRID = "The grid that would enclose the error more closely does not fit in the memory."
 FAR_STATE = "The torus does not pass closely enough through the state."
 
 
@@ -62,10 +63,13 @@ class StabilitySearch(EnclosureSearch[StabilityParameters]):
         super().__init__(enclosures, estimate, memory)
         self.claim = claim
 
-    def certificate(self, parameters: StabilityParameters, limit: str) -> StabilityCertificate:
+    def certificate(
+        self, parameters: StabilityParameters, limit: str, least_margin: float
+    ) -> StabilityCertificate:
         """Enclose the error, and prove the longest time that the parameters allow.
 
-        If that is less than was requested, and the box is not the cause, `limit` says what is.
+        If the torus's own error keeps that below the request, `Shortfall` is raised. Without a
+        `least_margin` the shorter time is proved, and `limit` says why the torus is no finer.
         """
         claim, setting = self.claim, self._setting(parameters)
         tube, offset = _with_allowance(setting.tube), ALLOWANCE * setting.offset
@@ -75,6 +79,12 @@ class StabilitySearch(EnclosureSearch[StabilityParameters]):
             claim = claim._replace(time=float(digits))
             if _box_time(setting, goal) < 2 * time:
                 limit = WIDE_BOX if claim.within else FAR_STATE
+            elif (error := self.enclosures.invariance_error(parameters)).residual.max() < (
+                error.aliasing.max() / 10
+            ):
+                limit = COARSE_GRID
+            elif least_margin > -inf:
+                raise Shortfall(log10(max(time, 1) / goal))
         if not claim.time or not (ladder := find_ladder(tube, offset, time)):
             raise Unproved(f"the orbits were not shown to stay near the torus. {limit}")
         rungs = tuple(tuple(map(four_digits_above, r)) for r in ladder)
@@ -98,7 +108,9 @@ class StabilitySearch(EnclosureSearch[StabilityParameters]):
         setting = self._setting(parameters, error)
         goal = setting.model_time(self.claim.requested)
         if self.claim.within and _box_time(setting, 3 * goal) < 3 * goal:
-            averaging = self._averaging(parameters, setting, search.widths, goal)
+            torsion = setting.tube.torsion._replace(size=strip.bounds.torsion)
+            ideal = setting._replace(tube=_with_error(setting.tube, 0)._replace(torsion=torsion))
+            averaging = self._averaging(parameters, ideal, search.widths, goal)
             parameters = parameters.model_copy(update={"averaging": averaging})
             setting = self._setting(parameters, error)
         if (most := _box_time(setting, 1.2 * goal)) < 1.1 * goal:
@@ -123,8 +135,11 @@ class StabilitySearch(EnclosureSearch[StabilityParameters]):
     def _averaging(
         self, parameters: StabilityParameters, setting: Setting, wide: list[float], goal: float
     ) -> AveragingParameters:
-        """Choose a grid for the torsion whose aliasing hardly shortens the time, if one fits."""
-        inner, tube = parameters.widths, _with_error(setting.tube, 0)
+        """Choose a grid for the torsion whose aliasing hardly shortens the time, if one fits.
+
+        The setting is that of an exact torus, with the size that the grid will give its torsion.
+        """
+        inner, tube = parameters.widths, setting.tube
         found = [self._torsion_width(inner, j, TORSION_SHARE * w) for j, w in enumerate(wide)]
         narrower, sizes = zip(*found, strict=True)
         strips = [widened(inner, *entry) for entry in enumerate(narrower)]
@@ -144,7 +159,7 @@ class StabilitySearch(EnclosureSearch[StabilityParameters]):
 
         time = longest_time(ideal(-16), setting.offset, 3 * goal) / 2
         digits = largest_digits(lambda x: find_ladder(ideal(x), setting.offset, time), -16, -3, 0.2)
-        digits = (-3 if digits is None else digits) - 0.5
+        digits = (-3 if digits is None else digits) - 1
         while prod(size := grid(digits)) > MOST_POINTS or torsion_memory(size) > self.memory / 2:
             digits += 0.25
         log.info("The torsion takes the grid %s", " x ".join(map(str, size)))
@@ -153,7 +168,7 @@ class StabilitySearch(EnclosureSearch[StabilityParameters]):
             widths=narrower,
             grid=size,
             accuracy=next((a for a in ACCURACIES[1:] if fits_in_box(candidate, a)), ACCURACIES[-1]),
-            least_divisor=rounded(max(1e-12, 100 * actions.max())),
+            least_divisor=rounded(max(1e-12, 10 * actions.max())),
         )
 
 
