@@ -15,6 +15,7 @@ nav:
   - Tutorial:
       - A first torus: tutorial.md
   - How-to:
+      - Is my system stable?: stability.md
       - Use your own system: own-system.md
       - Work in Python: python.md
       - Prove a torus: proving.md
@@ -35,6 +36,7 @@ nav:
       - The numerical checks: checks.md
       - The proof: proof.md
       - The theorem: theorem.md
+      - The theorem of stability: stability-theorem.md
       - Rounding: rounding.md
       - Comparison with the paper: paper.md
   - Contributing: contributing.md

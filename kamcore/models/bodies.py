@@ -6,10 +6,10 @@ of a box then follow one reduced Hamiltonian, whatever their angular momenta.
 """
 
 from fractions import Fraction
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from kamcore.models.planets import Planets
 from kamcore.records import Record
@@ -31,6 +31,12 @@ class Bodies(Record):
     names: tuple[str, ...]  # of the planets
     units: tuple[str, str, str] | None = None  # rebound's names of the length, time and mass units
     is_derived: bool = False  # whether kamcore computed these numbers from those of a source
+
+    @model_validator(mode="after")
+    def _has_all_bodies(self) -> Self:
+        if not len(self.masses) == len(self.states) == len(self.names) + 1:
+            raise ValueError("each body needs a mass and a state, and each planet a name")
+        return self
 
     @property
     def gm(self) -> Fraction:

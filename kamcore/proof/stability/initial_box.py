@@ -40,7 +40,7 @@ def half_widths(bodies: Bodies, within: float) -> np.ndarray:
 
     The box of a planar system lies in its plane.
     """
-    widths = np.vectorize(four_digits_above)(within * bodies.orbit_scales)
+    widths = np.vectorize(four_digits_above)(inflated(within * bodies.orbit_scales))
     return np.multiply.outer(widths, [1, 1, not bodies.is_planar])
 
 
@@ -51,7 +51,7 @@ def enclose_box(model: Planets, bodies: Bodies, within: float, point: np.ndarray
     The values at the centre are widened by the mean value theorem, which loses far less than the
     evaluation of the same formulas on the whole box.
     """
-    if model.count != 2 or len(bodies.states) != 3:
+    if model.count != 2:
         raise Unproved("stability is proved only for a star and two planets")
     if [model.mu * mass for mass in model.masses] != bodies.mass_ratios:
         raise Unproved("the torus is that of other masses")

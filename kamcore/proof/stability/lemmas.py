@@ -120,8 +120,8 @@ def confinement(tube: Tube, offset: np.ndarray, time: float, ladder: Sequence[np
     bounds = *tube[:-1], *tube.torsion, offset, np.array(time)
     if not all(((bound >= 0) & (bound < LARGEST)).all() for bound in bounds):
         raise Unproved("a bound is not finite, or is too large")
-    if not (np.diff(ladder, axis=0, prepend=0) >= 0).all():
-        raise Unproved("the bounds on the actions do not rise")
+    if not (ladder and (np.diff(ladder, axis=0, prepend=0) >= 0).all()):
+        raise Unproved("the bounds on the actions are missing, or do not rise")
     actions = initial_actions(tube, offset, ladder[0])
     reached = inflated(actions + drift(tube, actions).gap)  # a bound on A
     for r in ladder:

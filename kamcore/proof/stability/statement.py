@@ -56,7 +56,7 @@ def statement_text(claim: Claim, bounds: Ranges) -> str:
     if bounds.mutual_inclination and bounds.mutual_inclination[1]:
         lines.append(f"  {between('mutual inclination', bounds.mutual_inclination)} radians")
     else:
-        lines.append("  mutual inclination = 0")
+        lines.append("  The orbits stay in one plane.")
     return "\n".join([*lines, *_states(claim), *_model(bodies)])
 
 
@@ -76,8 +76,8 @@ def _states(claim: Claim) -> list[str]:
     return [
         *lines,
         f"It is also proved for every state{' in the same plane' * bodies.is_planar} whose "
-        f"coordinates relative to the star differ by at most {claim.within!r} of the orbit's "
-        "semi-major axis a in position, and of 2 pi a / P in velocity.",
+        f"coordinates relative to the star differ by at most {claim.within!r} of the heliocentric "
+        "orbit's semi-major axis a in position, and of 2 pi a / P in velocity.",
         "Not proved: anything about other masses, or about states outside that box.",
     ]
 

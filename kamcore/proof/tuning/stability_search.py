@@ -29,7 +29,12 @@ from kamcore.proof.stability.statement import Claim
 from kamcore.proof.stability.tube import ThinStrip, tube_bounds
 from kamcore.proof.torsion import torsion_memory, widened
 from kamcore.proof.tuning.cost_estimate import rounded
-from kamcore.proof.tuning.enclosure_search import ACCURACIES, EnclosureSearch, Shortfall
+from kamcore.proof.tuning.enclosure_search import (
+    ACCURACIES,
+    EnclosureSearch,
+    Shortfall,
+    UnprovedOnEveryStrip,
+)
 from kamcore.proof.tuning.estimate import OVERESTIMATE, Estimate, StripEstimate, estimate
 from kamcore.proof.tuning.exact_state import nearest_point
 from kamcore.proof.tuning.ladder import find_ladder, largest_digits, longest_time
@@ -126,6 +131,8 @@ class StabilitySearch(EnclosureSearch[StabilityParameters]):
             raise Shortfall(margin)
         target = ALIASING_SHARE * strip.error * 10 ** np.clip(margin, 0, 6)
         choices = self._residual(strip, margin, search, target, 1) | self._shape()
+        if "shape_grid" not in choices:
+            raise UnprovedOnEveryStrip("the ranges of the orbits' elements could not be enclosed")
         return StabilityParameters(**dict(parameters) | choices)
 
     def _setting(self, parameters: StabilityParameters, error: np.ndarray | None = None) -> Setting:
