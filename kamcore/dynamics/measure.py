@@ -29,6 +29,7 @@ log = logging.getLogger(__name__)
 
 ADJUSTING_RUN = 12_000  # inner orbits in each integration of the first adjustment of the periods
 PERIOD_TOLERANCE = 1e-7  # the relative error that the adjustment of the periods aims at
+ROUNDING_ANGLE = 1e-12  # Planes that are fewer degrees apart differ only by rounding.
 LIGHT_MASS_RATIO = 30  # A planet is light if another is this many times as heavy.
 MAX_MASS_EXPONENT = 8  # Masses over mu stay under this power of ten, or their rounding would show.
 MAX_ECCENTRICITY_SWING = 0.25  # No quick attempt succeeds if an eccentricity varies by more.
@@ -83,6 +84,8 @@ def measure(system: System, plane: str | None = "keep") -> tuple[Measurement, Or
         verb = "rotated about its nodes into" if plane == "rotate" else "projected onto"
         assumptions.append(f"Each orbit is {verb} the invariable plane (`plane`).")
         warnings.append(_coplanar_warning(flattened, len(system.names)))
+    elif inclination > ROUNDING_ANGLE and not state.is_spatial:
+        assumptions.append(f"The orbits' planes, {inclination:.1g}° apart, are taken as one.")
     feature = unsupported_feature(state, system.names)
     with marked_as_coplanar(flattened, len(system.names)), failing_as_unsupported(feature):
         plan = integrations.first_plan(state)

@@ -113,9 +113,10 @@ def prove_stability(
     """Prove that a star and two planets stay within bounds for a time, forwards and backwards.
 
     `time` is in the system's own units, or text such as "5 Gyr". The default is 1e9 inner orbits.
-    `within` is the half-width of a box of states, relative to each orbit's size and speed. The
-    other arguments are those of `find_torus`. A proof that falls short is returned too: `holds` is
-    false, `time` is what is proved, and `reason` says what limits it.
+    `within` is the half-width of a box of states, relative to each orbit's size and speed. For
+    a system in the plane z = 0 the box lies in that plane. The other arguments are those of
+    `find_torus`. A proof that falls short is returned too: `holds` is false, `time` is what is
+    proved, and `reason` says what limits it.
     """
     if not (isinstance(within, Real) and 0 <= within <= MOST_WITHIN):
         raise InputError(f"`within` must be a number from 0 to {MOST_WITHIN}, not {within!r:.60}.")
@@ -124,11 +125,14 @@ def prove_stability(
 
     def check(read: System | None) -> None:
         _require_pair(len(read.names) if read else None)
-        _duration(time, inf, read.units if read else Units())
+        assert read
+        period = 2 * np.pi * np.linalg.norm(read.positions[0]) ** 1.5  # roughly
+        _duration(time, period * read.units.time, read.units)
 
     try:
         with call.running():
             outputs = call.run(system, FIRST_TORUS, check=check)
+            call.emit(outputs[FIRST_TORUS].warnings, depth=2)
             call.announce(STAGES["prove_stability"].title)
             claim = _claim(outputs[PARAMETERS], time, float(within))
             return StabilityProof(*_refine_and_prove(outputs[FIRST_TORUS], claim, call.memory))
@@ -259,6 +263,8 @@ def _prove(
     about = sharing.about(enclosures.candidate.fingerprint, claim.bodies.to_json(), *claim[1:])
     parameters = StabilityParameters.model_validate_json(search.kept(about, least_margin))
     certificate = search.certificate(parameters, progress.limit, least_margin)
+    if (certificate.bodies, certificate.within, claim.time, certificate.requested) != claim:
+        raise Unproved("the search has changed the claim")
     if not (verdict := verify(certificate.to_json(), torus, known=enclosures))["holds"]:
         raise Unproved(verdict["reason"])
     return certificate

@@ -117,7 +117,7 @@ def proved_bounds(enclosures: Enclosures, parameters: StabilityParameters, claim
 
     def scaled(interval: Interval) -> Interval:
         low, high = (endpoints(setting.box.length * end) for end in interval)
-        return low[0], high[1]
+        return max(0, low[0]), high[1]
 
     return Ranges(
         a=list(map(scaled, ranges.a)),
@@ -164,10 +164,11 @@ def verify(
         if not len(given.bounds.a) == len(given.bounds.e) == len(given.bodies.names) == 2:
             raise Unproved("the certificate is not about two planets")
         record = _record(torus, given.recipe, claim, given.bounds, given.limit)
-        if given.torus != record.torus:
+        enclosures, averaging = enclosures_for(torus, given.recipe, known), given.recipe.averaging
+        # Known enclosures have the fingerprint of the torus as it was before the search.
+        if not given.torus == record.torus == enclosures.candidate.fingerprint:
             raise Unproved("the certificate is for another torus")
         compare_entries(certificate, record.to_json())
-        enclosures, averaging = enclosures_for(torus, given.recipe, known), given.recipe.averaging
         require_memory(torus, given.recipe, averaging.grid if averaging else (), memory)
         stated = _intervals(given.bounds)
         computed = _intervals(proved_bounds(enclosures, given.recipe, claim))

@@ -66,7 +66,7 @@ def enclose_box(model: Planets, bodies: Bodies, within: float, point: np.ndarray
         spread = abs(in_arb.evaluate(slopes, [*box, *point]).reshape(len(found), -1)) @ widths
         found += np.array([Arb(0, each.upper()) for each in spread])
     offset, (speed, *positive) = np.split(found, [len(point)])
-    if not (all(each.is_finite() for each in found) and all(each > 0 for each in positive)):
+    if not (all(each.is_finite() for each in found) and all(x > 0 for x in (speed, *positive))):
         raise Unproved("the box of states is too large, or too far from the torus")
     for j in np.flatnonzero(model.winding.any(axis=1)):
         offset[j] = offset[j].atan()

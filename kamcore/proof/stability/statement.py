@@ -40,7 +40,7 @@ def reason_text(claim: Claim) -> str:
     if claim.time >= claim.requested:
         return f"Proved: the system is stable for {span}, forwards and backwards."
     asked = time_text(claim.requested, claim.bodies)
-    return f"Proved: the system is stable for {span}, but not for the {asked} requested."
+    return f"Proved: the system is stable for {span}. The {asked} requested is not proved."
 
 
 def statement_text(claim: Claim, bounds: Ranges) -> str:
@@ -63,14 +63,13 @@ def statement_text(claim: Claim, bounds: Ranges) -> str:
 def _states(claim: Claim) -> list[str]:
     bodies = claim.bodies
     lines = [
-        f"This is proved for G = {bodies.G!r}, the masses {', '.join(map(repr, bodies.masses))} "
-        "and the certificate's Cartesian state at t = 0, all taken as exact binary numbers."
+        f"The time t counts from the certificate's Cartesian state. The proof is for that state, "
+        f"G = {bodies.G!r}, the masses {', '.join(map(repr, bodies.masses))} and |t| <= "
+        f"{claim.time!r}. These are exact binary numbers in the system's units."
     ]
     if bodies.is_derived:
-        lines.append(
-            "That state was computed from the source in floating point, under the assumptions "
-            "that the report lists."
-        )
+        flat = ", and its orbits were laid in one plane" * bodies.is_planar
+        lines.append(f"That state was computed from the source in floating point{flat}.")
     if not claim.within:
         return [*lines, "Not proved: anything about another state, however near."]
     return [
