@@ -9,7 +9,7 @@ from functools import cached_property
 from itertools import product
 from typing import Any
 
-from kamcore.config.merging import Tree, merge
+from kamcore.config.merging import Tree, merge, stability_section
 from kamcore.config.schema import MAX_MEMBERS, Experiment, Sweep, UnknownKey, validate
 from kamcore.errors import InputError, KamcoreError
 from kamcore.sources import units
@@ -205,6 +205,9 @@ def _assign(experiment: Tree, values: dict[str, str]) -> Tree:
         if parents[:2] == ["system", "planets"] and len(parents) == 3 and not parents[2].isdigit():
             # A key of a planet is merged, because it may replace another key.
             planets.setdefault(parents[2], {})[last] = value
+        elif parameter == "stability" or parents == ["stability"]:
+            section = stability_section({last: value} if parents else value)
+            member = merge(member, {"stability": section})
         elif not _set_entry(member, parents, last, value):
             raise InputError(
                 f"The sweep's parameter {parameter!r} is not a setting of its experiment. Write a "

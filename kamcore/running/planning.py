@@ -9,8 +9,9 @@ from typing import Any, cast
 from kamcore.config import loading
 from kamcore.config.members import Experiments
 from kamcore.config.schema import Config
+from kamcore.config.stability import stability_refusal
 from kamcore.errors import InputError
-from kamcore.pipeline.stages import STAGES, Stage
+from kamcore.pipeline.stages import STABILITY, STAGES, Stage
 from kamcore.pipeline.steps import Step, system_key
 from kamcore.reports.answer import proof_run
 from kamcore.running import paths, provenance
@@ -71,7 +72,8 @@ class Plan:
     def waiting_batches(self, sweep: str, slots: int) -> list[str]:
         """Return the outputs of the jobs that compute what a sweep lacks, `slots` at a time."""
         result = cast(SweepResult, self.result(sweep))
-        parts = batch_count(len(result.waiting), slots, result.sweep.per_job)
+        has_stability = any("prove_stability" in member.rules for member in result.members)
+        parts = batch_count(len(result.waiting), slots, result.sweep.per_job, has_stability)
         return [
             paths.BATCH_DONE.format(sweep=sweep, part=part, parts=parts)
             for part in range(1, parts + 1)
@@ -89,12 +91,20 @@ class Plan:
     def _experiment(self, name: str, folder: Path) -> ExperimentResult:
         loading.require(name, self.experiments)
         run = proof_run(name, self.experiments, self._shipped)
-        return ExperimentResult(folder, self._steps_of(name), run.to_json() if run else None)
+        result = ExperimentResult(folder, self._steps_of(name), run.to_json() if run else None)
+        is_new = (
+            STABILITY.name in result.sources and not Path(result.sources[STABILITY.name]).exists()
+        )
+        if is_new and (refusal := stability_refusal(self.experiments[name])):
+            raise InputError(f"{name}: {refusal}")
+        return result
 
     def _sweep(self, name: str, folder: Path) -> SweepResult:
         members = [self._member(member) for member in self.sweeps[name].values]
         if not (valid := [member for member in members if member.key]):
             raise InputError(f"No member of {name} has valid settings. {members[0].refusal}")
+        if not any(member.file.exists() or not member.stability_refusal for member in valid):
+            raise InputError(f"{name}: {valid[0].stability_refusal}")
         forced = []
         if rules := {stage.name for stage in STAGES.values() if self.is_stage_forced(stage)}:
             forced = [member for member in valid if rules & member.rules]

@@ -13,6 +13,7 @@ from typing import Any
 from kamcore.config.members import Members
 from kamcore.config.merging import Tree
 from kamcore.config.schema import Experiment, validate
+from kamcore.config.stability import stability_refusal
 from kamcore.errors import InputError
 from kamcore.pipeline.stage_files import read_json
 from kamcore.pipeline.steps import Step, cache_key, revision
@@ -21,6 +22,7 @@ from kamcore.running.provenance import Checksummer, current_steps
 
 SMALLEST_BATCH = 5  # members, to repay the time that a job takes to start
 LARGEST_BATCH = 200  # members, so that a job fits a cluster's time limit
+LARGEST_STABILITY_BATCH = 25  # likewise, if each member has a proof of stability
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,10 @@ class Member:
         """Whether it ended in a way that says nothing about its system."""
         return self.file.exists() and read_json(self.file)["outcome"] in ("error", "memory")
 
+    @property
+    def stability_refusal(self) -> str:
+        return stability_refusal(validate(Experiment, self.settings))
+
     def to_task(self) -> dict[str, Any]:
         """Return what `compute_members` is told, in plain values (see `Plan.job_params`)."""
         own = {key: getattr(self, key) for key in ("name", "key", "settings")}
@@ -65,9 +71,11 @@ class Member:
         return {key: getattr(self, key) for key in ("name", "values", "key", "refusal")}
 
 
-def batch_count(members: int, slots: int, per_job: int | None = None) -> int:
+def batch_count(
+    members: int, slots: int, per_job: int | None = None, has_stability: bool = False
+) -> int:
     """Return the number of jobs for so many members, if `slots` jobs can run at once."""
     if per_job:
         return ceil(members / per_job)
-    rounds = ceil(members / (slots * LARGEST_BATCH))
+    rounds = ceil(members / (slots * (LARGEST_STABILITY_BATCH if has_stability else LARGEST_BATCH)))
     return min(rounds * slots, ceil(members / SMALLEST_BATCH))

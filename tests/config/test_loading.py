@@ -216,3 +216,32 @@ def test_a_setting_overrides_an_inherited_one_however_either_is_spelt(parse):
     assert (child.star_mass, inner.period, inner.eccentricity) == ("2 Msun", "100 d", "0.2")
     assert (outer.period, outer.semimajor_axis) == ("9 yr", None)
     assert member.planets["Inner"].eccentricity == "0.3" and member.star_mass == "1 Msun"
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "expected"),
+    [
+        ("5 Gyr", "{within: 1e-10}", ("5 Gyr", 1e-10)),
+        ("{within: 1e-10}", "2 Myr", ("2 Myr", 1e-10)),
+        ("5 Gyr", "True", ("5 Gyr", 0)),
+        ("false", "true", ("1e9 orbits", 0)),
+        ("{time: 5 Gyr}", "false", None),
+        ("5 Gyr", "null", None),
+    ],
+)
+def test_the_forms_of_stability_merge(first, second, expected):
+    def layer(name, parent, value):
+        text = f"experiments: {{{name}: {{extends: {parent}, stability: {value}}}}}"
+        return yaml.load(text, loading._TextLoader)
+
+    for name, parent in ("one", "spatial"), ("two", "one"):  # a later file, and then a child
+        layers = [DEFAULTS, layer("one", "spatial", first), layer(name, parent, second)]
+        found = loading.parse(layers).experiments[name].stability
+        assert (found and (found.time, found.within)) == expected
+
+
+def test_the_time_and_the_box_can_be_swept(parse):
+    times = "parameter: stability.time, values: [1, 5], unit: Gyr"
+    sweep = f"{{{times}, against: {{parameter: stability.within, values: [0, 1e-9]}}}}"
+    config = parse(f"experiments: {{map: {{extends: spatial, stability: false, sweep: {sweep}}}}}")
+    assert dict(config.experiments["map@4"].stability) == {"time": "5 Gyr", "within": 1e-9}

@@ -1,0 +1,39 @@
+"""Refuse a proof of stability that cannot be tried, before any long stage has run."""
+
+from kamcore.config.schema import Experiment
+from kamcore.errors import InputError, KamcoreError
+from kamcore.sources import durations
+from kamcore.sources.system_settings import MeasuredSettings
+
+
+def stability_refusal(experiment: Experiment) -> str:
+    """Read the system, and return why `stability` does not apply to it, or else an empty text."""
+    if not (experiment.stability and isinstance(experiment.system, MeasuredSettings)):
+        return ""
+    from rebound.units import times_SI  # These are slow to import.
+
+    from kamcore.dynamics.nbody import inner_period
+    from kamcore.models.ellipses import State
+    from kamcore.sources.assembly import read_system
+
+    try:
+        system = read_system(experiment.system)
+    except KamcoreError:
+        return ""  # The stage that reads the system will report this.
+    if len(system.names) != 2:
+        return (
+            f"`stability` is proved only for a star and two planets, and this system has "
+            f"{len(system.names)}. Keep two under `bodies` or `planets`, or set `stability: false`."
+        )
+    time, units = experiment.stability.time, system.units
+    if not (units.names or "orbit" in time.casefold()):
+        return (
+            f"`stability` asks for {time}, but the source names no unit of time. Count the inner "
+            "planet's orbits instead, as in `stability: 1e9 orbits`."
+        )
+    period = units.time * inner_period(State(system.masses, system.positions, system.velocities))
+    try:
+        durations.duration(time, period, times_SI[units.names[1]] if units.names else None)
+    except InputError as error:
+        return f"`stability`: {error}"
+    return ""
