@@ -12,8 +12,6 @@ from pathlib import Path
 from kamcore import files, parallel
 from kamcore.config.loading import LOCAL_FILE
 from kamcore.errors import InputError
-from kamcore.memory import memory_limit
-from kamcore.pipeline.stage_files import read_json
 from kamcore.running import messages
 from kamcore.running.paths import ROOT
 
@@ -48,28 +46,13 @@ def show(folder: Path) -> None:
 
 
 def verify(certificate: Path, torus: Path | None, cores: int | None) -> None:
-    """Check a certificate again from the torus alone. Exits with 1 unless the proof holds."""
-    from kamcore.proof.certificate import verify
-    from kamcore.proof.tuning.search import search_afresh
-    from kamcore.torus import store
-    from kamcore.torus.torus import Torus, load
+    """Check certificates again from their tori alone. Exits with 1 unless every proof holds."""
+    from kamcore.running.verification import verify_all  # slow to import
 
     if cores is not None and cores < 1:
         raise InputError(f"--cores must be at least 1, not {cores}.")
-    if certificate.is_dir():
-        certificate /= "certificate.json"
-    with files.settled(certificate.parent):  # so that no other proof is saved between the two
-        claim = read_json(certificate)
-        if not torus:
-            stored, _ = store.read_as(Torus, certificate.with_name("torus.zarr"))
-    if torus:
-        stored = load(torus)
     with parallel.threads(cores):
-        verdict = verify(claim, stored, memory_limit(), search=search_afresh)
-    print(f"{'Verified' if verdict['holds'] else 'Not verified'}: {verdict['reason']}")
-    if statement := verdict.get("statement"):
-        print(f"\n{statement}")
-    sys.exit(0 if verdict["holds"] else 1)
+        sys.exit(0 if verify_all(certificate, torus) else 1)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -85,7 +68,7 @@ def _parser() -> argparse.ArgumentParser:
     parsers[show].add_argument("folder", type=Path, help="results/NAME")
     add = parsers[verify].add_argument
     add("certificate", type=Path, help="results/NAME, or a certificate's file")
-    add("torus", type=Path, nargs="?", help="by default the torus.zarr beside the certificate")
+    add("torus", type=Path, nargs="?", help="by default the torus.zarr or stability.zarr beside it")
     add("--cores", type=int, help="by default all")
     return parser
 
