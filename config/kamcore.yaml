@@ -29,6 +29,7 @@ experiments:
     check:
       rho: auto # the half-width of the strip on which the KAM theorem is checked
     proof: false # true: refine as far as a rigorous proof needs, and prove that the torus exists
+    # stability: 5 Gyr # prove that two planets stay within bounds for so long; or `1e8 orbits`
 
   heavier: # `kamcore run heavier` ends in a table and a plot
     extends: mine

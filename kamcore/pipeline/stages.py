@@ -68,6 +68,12 @@ def _proof_at_tolerance(experiment: Experiment) -> bool:
     return bool(experiment.proof) and "tolerance" in experiment.model_fields_set
 
 
+def _has_norms(experiment: Experiment) -> bool:
+    """A proof of stability needs no KAM theorem, so that is then checked only on request."""
+    is_requested = "check" in experiment.model_fields_set and bool(experiment.check.verdicts)
+    return is_requested or not experiment.stability
+
+
 def _is_the_papers_system(experiment: Experiment) -> bool:
     return experiment.system is not None and is_paper(experiment.system.model_dump())
 
@@ -132,6 +138,7 @@ _TABLE = [
         "kamcore.checks.norms:measure_norms",
         inputs={"torus": TORUS},
         outputs=[NORMS],
+        settings=lambda experiment: [{}] if _has_norms(experiment) else [],
         in_sweeps=lambda member: bool(member.check.verdicts),
     ),
     Stage(
@@ -140,7 +147,7 @@ _TABLE = [
         "kamcore.checks.verdicts:check_constants",
         inputs={"norms": NORMS},
         outputs=[VERDICTS],
-        settings=lambda experiment: [{"settings": experiment.check}],
+        settings=lambda each: [{"settings": each.check}] if _has_norms(each) else [],
         in_sweeps=lambda member: bool(member.check.verdicts),
     ),
     Stage(

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from kamcore.reports.formatting import Fact, format_range, rounded
-from kamcore.reports.summary import Findings, ProofRun, Summary
+from kamcore.reports.summary import Findings, ProofRun, StabilitySummary, Summary
 
 if TYPE_CHECKING:
     from kamcore.config.schema import Experiment
@@ -72,11 +72,26 @@ def facts(summary: Summary) -> list[Fact]:
     return rows
 
 
+def stability_conclusion(stability: StabilitySummary) -> Conclusion:
+    """Return what the proof of stability has shown. Its lines are the certificate's statement."""
+    asked, statement = stability.requested_text, stability.statement
+    if not statement:
+        return Conclusion("open", f"Stability for {asked} was not proved.", stability.reason)
+    title = f"Proved stable for {stability.time_text} (about {stability.orbits:.2g} inner orbits)"
+    if stability.holds:
+        return Conclusion("proved", f"{title}, forwards and backwards.", statement)
+    limit = f"\nThe likely cause of the shorter time: {stability.limit}" * bool(stability.limit)
+    return Conclusion("open", f"{title}, of the {asked} requested.", statement + limit)
+
+
 def conclusion(summary: Summary) -> Conclusion:
     """Return the strongest statement that the verdicts allow. Only a proof counts as proved."""
     holding = {name for name, verdict in summary.verdicts.given if verdict.holds}
     tried = summary.verdicts.proof is not None
     unproved = "The proof was tried and does not hold." if tried else "This is not a proof."
+    if summary.is_stable:
+        verb = "could not be" if tried else "is not"
+        unproved = f"The torus {verb} proved to exist, which the proof of stability does not need."
     if "proof" in holding:
         return Conclusion(
             "proved",
@@ -104,8 +119,8 @@ def conclusion(summary: Summary) -> Conclusion:
             "The hypotheses of the KAM theorem hold when the norms of the real torus stand in for "
             f"those on a complex strip. {unproved}",
         )
-    if tried:
-        return Conclusion("open", "A torus was found.", unproved)
+    if tried or summary.is_stable:
+        return Conclusion("open" if tried else "evidence", "A torus was found.", unproved)
     return Conclusion("evidence", "A torus was found.", "This is numerical evidence, not a proof.")
 
 
@@ -151,7 +166,8 @@ def proof_advice(summary: Summary, arguments: Sequence[str] | None = None) -> Pr
     words += ["--configfile", *files] if files else []
     words += ["--config", *entries] if entries else []
     reminder = "" if run.shipped or arguments is not None else ", with your --configfile if any"
-    return ProofAdvice(f"To refine it and run the proof{reminder}:", shlex.join(words))
+    aim = "the torus and prove that it exists" if summary.stability else "it and run the proof"
+    return ProofAdvice(f"To refine {aim}{reminder}:", shlex.join(words))
 
 
 def _config_options(arguments: Sequence[str]) -> tuple[list[str], list[str]]:

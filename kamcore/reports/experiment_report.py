@@ -23,6 +23,7 @@ from kamcore.pipeline.refining import Refinement
 from kamcore.pipeline.repeat_paper import Repetition
 from kamcore.proof.certificate import Certificate
 from kamcore.proof.diophantine import CertifiedFrequency
+from kamcore.proof.stability.certificate import StabilityCertificate
 from kamcore.reports import answer
 from kamcore.reports.formatting import scientific, symbol
 from kamcore.reports.rendering import (
@@ -34,6 +35,7 @@ from kamcore.reports.rendering import (
     use_log_scale,
     write_page,
 )
+from kamcore.reports.stability_figure import plot_stability
 from kamcore.reports.summarizing import YEAR, RunRecords, summarize, time_unit_in_years
 from kamcore.reports.summary import Findings, ProofRun, Summary
 from kamcore.solver.refinement import Level
@@ -59,16 +61,17 @@ def report_experiment(
     refinement: Refinement,
     decay: Decay,
     cross_check: CrossCheck,
-    norms: MeasuredNorms,
-    verdicts: Verdicts,
     costs: Costs,
+    norms: MeasuredNorms | None = None,
+    verdicts: Verdicts | None = None,
     paper: Repetition | None = None,
     certificate: Certificate | None = None,
     to_prove: ProofRun | None = None,
+    stability: StabilityCertificate | None = None,
 ) -> Summary:
     """Write the page and the figures from the results of the stages, and return the summary."""
-    solution = torus, parameters, g0, continuation, frequency, refinement
-    run = RunRecords(*solution, decay, cross_check, norms, verdicts, costs, paper, certificate)
+    solution = torus, parameters, g0, continuation, frequency, refinement, decay, cross_check
+    run = RunRecords(*solution, costs, norms, verdicts, paper, certificate, stability)
     summary = summarize(run, to_prove)
     context = vars(run) | {"name": name, "summary": summary, "answer": answer}
     write_page("experiment", _figures(run, summary), output, context)
@@ -77,6 +80,9 @@ def report_experiment(
 
 def _figures(run: RunRecords, summary: Summary) -> Iterator[CaptionedFigure]:
     """Yield the figures that apply to this experiment."""
+    if summary.found and run.stability and run.stability.time:
+        period = summary.found.secular_period_years / time_unit_in_years(run.parameters)
+        yield plot_stability(run.stability, period * setting(run.torus)[1].units.time)
     if summary.found:
         yield plot_eccentricities(run.torus, run.parameters, summary.found)
     yield from plot_projections(run.torus, summary.names)

@@ -19,6 +19,7 @@ from kamcore.reports.formatting import VERDICT_LABELS, printable, scientific, sy
 WIDTH = 10.0  # inches
 BODY_COLOURS = ["#e8820c", "#70757d", "#2a6fb0", "#3b9467"]  # Jupiter orange, Saturn grey
 COLOURS = ["#2a6fb0", "#c8442f", "#3b9467", "#8559a8", "#b08a1e", "#35a0b3", "#70757d"]
+PROVED_COLOUR = "#26794d"
 STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # Dollar signs in a planet's name are not TeX.
     "font.size": 10,

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from math import floor, log10
 
 import numpy as np
+from rebound.units import times_SI
 
 from kamcore.checks.cross_check import CrossCheck
 from kamcore.checks.decay import Decay
@@ -17,6 +18,8 @@ from kamcore.pipeline.refining import Refinement
 from kamcore.pipeline.repeat_paper import Repetition
 from kamcore.proof.certificate import Certificate
 from kamcore.proof.diophantine import CertifiedFrequency
+from kamcore.proof.stability.certificate import StabilityCertificate
+from kamcore.proof.stability.statement import SECONDS_PER_YEAR, time_text
 from kamcore.reports.comparison import compare_with_paper
 from kamcore.reports.summary import (
     Findings,
@@ -24,6 +27,7 @@ from kamcore.reports.summary import (
     OrbitSummary,
     ProofRun,
     ResonanceSummary,
+    StabilitySummary,
     Summary,
 )
 from kamcore.sources.assembly import SUN_ASSUMED
@@ -49,15 +53,17 @@ class RunRecords:
     refinement: Refinement
     decay: Decay
     cross_check: CrossCheck
-    norms: MeasuredNorms
-    verdicts: Verdicts
     costs: Costs
+    norms: MeasuredNorms | None = None
+    verdicts: Verdicts | None = None
     paper: Repetition | None = None
     certificate: Certificate | None = None
+    stability: StabilityCertificate | None = None
 
 
 def summarize(run: RunRecords, to_prove: ProofRun | None = None) -> Summary:
     torus, proof = run.torus, run.certificate
+    verdicts = run.verdicts.to_json() if run.verdicts else {"as_published": None, "strip": None}
     record = run.parameters.to_json() | {
         "warnings": list(dict.fromkeys([*run.parameters.warnings, *torus.warnings])),
         "error": torus.error,
@@ -66,23 +72,36 @@ def summarize(run: RunRecords, to_prove: ProofRun | None = None) -> Summary:
         "precession": [],
         "frequency": run.frequency.to_json() | {"exact": torus.frequency.to_json()},
         "strip_width": run.decay.strip_width,
-        "verdicts": run.verdicts.to_json() | {"proof": proof and proof.to_json()},
+        "verdicts": verdicts | {"proof": proof and proof.to_json()},
         "cross_check": run.cross_check.to_json(),
         "comparison": None,
         "found": None,
         "to_prove": None if proof and proof.holds else to_prove,
+        "stability": run.stability and summarize_stability(run.stability),
     }
     if torus.model.is_planetary:
         record["mean_G"] = _mean_G(torus)
         record["precession"] = [f"{g:.9e}" for g in mean_rates(torus).secular]
         record["found"] = findings(torus, run.parameters)
     summary = Summary.from_json(record)
-    if not run.paper:
+    if not (run.paper and run.norms):
         return summary
     rows = compare_with_paper(
         summary, run.paper, run.continuation, run.refinement, run.norms, run.decay
     )
     return summary.model_copy(update={"comparison": rows})
+
+
+def summarize_stability(certificate: StabilityCertificate) -> StabilitySummary:
+    bodies, time = certificate.bodies, certificate.time
+    assert bodies and certificate.requested
+    return StabilitySummary(
+        **certificate.to_json(),
+        years=time * times_SI[bodies.units[1]] / SECONDS_PER_YEAR if bodies.units else None,
+        orbits=time / bodies.inner_period,
+        time_text=time_text(time, bodies),
+        requested_text=time_text(certificate.requested, bodies),
+    )
 
 
 def findings(torus: Torus, parameters: Parameters) -> Findings:

@@ -93,6 +93,23 @@ class BriefVerdicts(Record):
         return [(name, verdict) for name, verdict in self if verdict]
 
 
+class StabilitySummary(Record):
+    """The main keys of stability.json, in the user's units, and its times in other forms."""
+
+    holds: bool  # whether all of the requested time is proved
+    reason: str
+    statement: str | None
+    limit: str | None  # This explanation is no part of the proof.
+    time: float  # 0 if nothing is proved
+    requested: float | None
+    within: float
+    bounds: dict[str, Any] | None
+    years: float | None  # the time, if the source has units
+    orbits: float  # the time, in periods of the inner planet
+    time_text: str  # rounded down, as in the statement
+    requested_text: str
+
+
 class BriefCrossCheck(Record):
     holds: bool
     distance: float | None
@@ -144,6 +161,12 @@ class Summary(Record):
     comparison: list[ComparisonRow] | None
     found: Findings | None = None
     to_prove: ProofRun | None = None
+    stability: StabilitySummary | None = None
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether the system's state is proved stable for any time at all."""
+        return bool(self.stability and self.stability.time)
 
     def to_json(self) -> dict[str, Any]:
         """Return the keys that were set, so that a verdict has only those of its own record."""

@@ -27,6 +27,10 @@ class Result(Record):
     as_published: bool | None = None
     strip: bool | None = None
     proof: bool | None = None
+    stability: bool | None = None  # whether all of the requested time is proved
+    proved_years: float | None = None  # None if the source has no units
+    proved_orbits: float | None = None  # of the inner planet
+    proved_time: str | None = None  # in words, if there is any
     reason: str | None = None
     warnings: list[str] = []
     bounds: dict[str, Range] = {}  # by the keys of `Findings`, as in "e.Saturn" or "separation_au"
@@ -44,6 +48,7 @@ class SweepSummary(Record):
     parameter: str  # `parameters`, joined by commas
     parameters: list[str] = []
     table: str | None = None
+    requested: str | None = None  # the time of `stability`, if all members ask for the same
     rows: list[MemberRow]
 
     @property
@@ -58,6 +63,12 @@ class SweepSummary(Record):
     def share(self) -> float:
         """The fraction of the members that have a torus."""
         return len(self.tori) / max(len(self.rows), 1)
+
+    @property
+    def stable_share(self) -> float | None:
+        """The fraction of all members that are proved stable, if the sweep asks for that."""
+        verdicts = [row.stability for row in self.rows]
+        return None if set(verdicts) <= {None} else verdicts.count(True) / len(verdicts)
 
     @property
     def outcomes(self) -> dict[str, int]:
@@ -86,11 +97,25 @@ class SweepSummary(Record):
         return dict(counts.most_common())
 
     def to_json(self) -> dict[str, Any]:
-        totals = {key: getattr(self, key) for key in ("share", "outcomes", "bounds", "warnings")}
-        return totals | super().to_json()
+        totals = "share", "stable_share", "outcomes", "bounds", "warnings"
+        return {key: getattr(self, key) for key in totals} | super().to_json()
 
 
-def headline(sweep: SweepSummary) -> str:
+def headlines(sweep: SweepSummary) -> list[str]:
+    """Return how many members are proved stable, if that was tried, and how many have a torus."""
+    if sweep.stable_share is None:
+        return [_tori_headline(sweep)]
+    whole = sum(bool(row.stability) for row in sweep.rows)
+    short = sum(bool(row.proved_time) for row in sweep.rows) - whole
+    stable = (
+        f"Proved stable for {sweep.requested or 'the requested time'}: {whole:,} of the "
+        f"{len(sweep.rows):,} {'samples' if sweep.table else 'members'} "
+        f"({_percent(sweep.stable_share)}){f', and {short:,} for a shorter time' * bool(short)}."
+    )
+    return [stable, _tori_headline(sweep)]
+
+
+def _tori_headline(sweep: SweepSummary) -> str:
     found = f"A torus was computed for {len(sweep.tori):,} of the {len(sweep.rows):,}"
     if sweep.table:
         return f"{found} samples in {sweep.table} ({_percent(sweep.share)})."
@@ -102,7 +127,7 @@ def headline(sweep: SweepSummary) -> str:
 def member_outcomes(sweep: SweepSummary) -> list[Fact]:
     """Return the outcome of each member if there are few, and otherwise only the counts."""
     if len(sweep.rows) <= FEW and not sweep.table:
-        return [(row.value, _outcome(row)) for row in sweep.rows]
+        return [(row.value, _outcome(row) + _stability(row)) for row in sweep.rows]
     return outcome_counts(sweep)
 
 
@@ -153,6 +178,12 @@ def _outcome(row: MemberRow) -> str:
     if row.outcome == "torus":
         return f"torus, invariance error {row.error:.1e}"
     return f"no torus found ({row.outcome})"
+
+
+def _stability(row: MemberRow) -> str:
+    if row.proved_time:
+        return f"; proved stable for {'' if row.stability else 'only '}{row.proved_time}"
+    return "; stability not proved" if row.stability is False and row.grid else ""
 
 
 def _percent(share: float) -> str:

@@ -37,7 +37,8 @@ def closing_lines(folder: Path, arguments: Sequence[str] | None = None) -> str:
 
 
 def _sweep(name: str, sweep: SweepSummary) -> Iterator[str]:
-    yield _shown(f"{name}: {sweep_summary.headline(sweep)}")
+    for line in sweep_summary.headlines(sweep):
+        yield _shown(f"{name}: {line}")
     yield from _labelled([*sweep_summary.member_outcomes(sweep), *sweep_summary.ranges(sweep)])
     yield from _labelled(sweep_summary.first_errors(sweep))
     yield from _warnings(sweep_summary.warning_lines(sweep, most=3))
@@ -49,6 +50,14 @@ def _warnings(warnings: list[str]) -> Iterator[str]:
 
 
 def _experiment(name: str, summary: Summary, arguments: Sequence[str] | None) -> Iterator[str]:
+    if summary.stability:
+        _, title, explanation = answer.stability_conclusion(summary.stability)
+        yield _shown(f"{name}: {title}")
+        for line in explanation.split("\n"):
+            yield from textwrap.wrap(
+                _shown(line), WIDTH, initial_indent="  ", subsequent_indent="  "
+            )
+        yield ""
     yield _shown(f"{name}: {answer.headline(summary)}")
     if summary.found:
         heads, rows = answer.planet_table(summary.found)

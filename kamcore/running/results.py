@@ -22,6 +22,7 @@ from kamcore.running import ownership, sweep_table
 from kamcore.running.paths import step_file
 from kamcore.running.provenance import checksum, describe
 from kamcore.running.sweep_members import Member
+from kamcore.sources import durations
 
 Provenance = dict[str, Any]
 
@@ -82,6 +83,14 @@ class SweepResult:
     @cached_property
     def rows(self) -> list[dict[str, Any]]:
         return [member.to_row() for member in self.members]
+
+    @property
+    def requested(self) -> str | None:
+        """The time for which stability is to be proved, if all members ask for the same."""
+        steps = (step for member in self.members for step in member.steps)
+        asked = (step.settings["stability"] for step in steps if "stability" in step.settings)
+        times = {settings.get("time", durations.DEFAULT) for settings in asked}
+        return times.pop() if len(times) == 1 else None
 
     @cached_property
     def provenance(self) -> Provenance:

@@ -12,6 +12,7 @@ from typing import Any
 from kamcore import files, parallel
 from kamcore.config.loading import read_experiment
 from kamcore.config.schema import Experiment
+from kamcore.config.stability import stability_refusal
 from kamcore.errors import KamcoreError
 from kamcore.pipeline import stages
 from kamcore.pipeline.runner import Outputs, Runner
@@ -75,6 +76,8 @@ def compute_member(
     The runner keeps the steps that this member shares with the one before, as in a sweep of the
     tolerance.
     """
+    if refusal := stability_refusal(member):
+        return Result(outcome="input", reason=refusal)
     steps, failures = plan_steps(member, checksums, in_sweep=True), []
     runner.keep_only(steps)
     for step in steps:
@@ -87,6 +90,7 @@ def compute_member(
     try:
         has_torus = runner.has_run(last_writers(steps)[stages.TORUS])
         result = _with_torus(outputs, failures) if has_torus else failures[0]
+        result = _with_stability(result, outputs) if member.stability else result
     except Exception as error:
         result = _failed(error)
     return result.model_copy(update={"warnings": _warnings(member, outputs)})
@@ -159,6 +163,24 @@ def _with_torus(outputs: Outputs, failures: list[Result]) -> Result:
         reason=" ".join(reasons) or None,
         bounds=_bounds(outputs) if torus.model.is_planetary else {},
     )
+
+
+def _with_stability(result: Result, outputs: Outputs) -> Result:
+    """Add the proved time to a member's row. If it falls short, add the reason too."""
+    from kamcore.reports.summarizing import summarize_stability  # slow to import, as it also draws
+
+    row: dict[str, Any] = {"stability": False, "proved_orbits": 0.0}
+    if stages.STABILITY in outputs:
+        proof = summarize_stability(outputs[stages.STABILITY])
+        reasons = result.reason, proof.limit if proof.time else proof.reason
+        row = {
+            "stability": proof.holds,
+            "proved_years": proof.years,
+            "proved_orbits": proof.orbits,
+            "proved_time": proof.time_text if proof.time else None,
+            "reason": " ".join(filter(None, reasons)) or None,
+        }
+    return result.model_copy(update=row)
 
 
 def _bounds(outputs: Outputs) -> dict[str, Range]:

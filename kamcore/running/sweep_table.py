@@ -11,26 +11,32 @@ from kamcore.pipeline.stage_files import read_record
 from kamcore.reports.sweep_summary import MemberRow, Result, SweepSummary
 from kamcore.running.paths import member_file
 
-COLUMNS = ("outcome", "error", "grid", "strip_width", "as_published", "strip", "proof", "reason")
+COLUMNS = ("outcome", "error", "grid", "strip_width", "as_published", "strip", "proof")
+STABILITY_COLUMNS = ("stability", "proved_years", "proved_orbits")
 
 
 def tabulate_sweep(
-    sweep: Sweep, members: list[dict[str, Any]], output: dict[str, Path]
+    sweep: Sweep,
+    members: list[dict[str, Any]],
+    output: dict[str, Path],
+    requested: str | None = None,
 ) -> SweepSummary:
     """Write the CSV table, and return its rows with their totals."""
     summary = SweepSummary(
         parameter=", ".join(sweep.settings),
         parameters=sweep.settings,
         table=sweep.table,
+        requested=requested,
         rows=rows(members),
     )
+    columns = [*COLUMNS, *STABILITY_COLUMNS * (summary.stable_share is not None), "reason"]
     bounds = list(dict.fromkeys(name for row in summary.rows for name in row.bounds))
     bound_heads = [f"{end} {name}" for name in bounds for end in ("least", "greatest")]
     with output["table"].open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(map(_cell, ["member", *sweep.settings, *COLUMNS, "warnings", *bound_heads]))
+        writer.writerow(map(_cell, ["member", *sweep.settings, *columns, "warnings", *bound_heads]))
         for row in summary.rows:
-            found = [getattr(row, name) for name in COLUMNS]
+            found = [getattr(row, name) for name in columns]
             ends = [end for name in bounds for end in row.bounds.get(name, (None, None))]
             cells = [row.member, *row.values, *found, " ".join(row.warnings), *ends]
             writer.writerow(map(_cell, cells))

@@ -81,3 +81,39 @@ def test_many_samples_end_in_a_few_lines(tmp_path, read_page):
     for text in lines, read_page(tmp_path, "sweep"):
         assert "500 of the 1,000 samples in chain.csv (50.0%)" in text and "0.090 to 0.300" in text
         assert "nearby 250 (25.0%)" in text and "For 500 of 1,000 members: b is put at" in text
+
+
+def stable_rows():
+    """One member is proved for the whole time, one for less, one not, and one has no torus."""
+    torus = {"outcome": "torus", "error": 1e-13, "grid": "8 x 8", "strip_width": 0.3}
+    results = [
+        torus | {"stability": True, "proved_years": 5e9, "proved_time": "5 Gyr"},
+        torus | {"stability": False, "proved_years": 2e6, "proved_time": "2 Myr"},
+        torus | {"stability": False, "proved_years": 0},
+        {"outcome": "input", "reason": HOSTILE},
+    ]
+    return [
+        result | {"member": f"s@{n}", "value": str(n), "values": [str(n % 2), str(n // 2)]}
+        for n, result in enumerate(results)
+    ]
+
+
+def test_the_stable_share_counts_whole_proofs_among_all_samples(tmp_path, read_page):
+    summary = SweepSummary(parameter="", table="chain.csv", requested="5 Gyr", rows=stable_rows())
+    output = {"page": tmp_path / "report.html", "figures": tmp_path / "figures"}
+    record = report_sweep("s", summary, output).to_json()
+    (tmp_path / "summary.json").write_text(json.dumps(record))
+    lead = "Proved stable for 5 Gyr: 1 of the 4 samples (25.0%), and 1 for a shorter time."
+    assert record["stable_share"] == 0.25 and lead in closing_lines(tmp_path).splitlines()[0]
+    page = read_page(tmp_path, "sweep")
+    assert lead in page and "s@1 1 2 Myr torus" in page and "s@2 2 not proved torus" in page
+    (plate,) = plot_sweep(summary)
+    assert plate.figure.axes[1].patches[0].get_data().values.tolist() == [50, 25, 0]
+
+
+def test_a_curve_and_a_map_show_each_proved_time():
+    (curve,) = plot_sweep(SweepSummary(parameter="x", rows=stable_rows()))
+    whole, short, none = (line.get_xydata().tolist() for line in curve.figure.axes[1].lines)
+    assert (whole, short, none) == ([[0, 5e9]], [[1, 2e6]], [[2, 0], [3, 0]])
+    (plane,) = plot_sweep(SweepSummary(parameter="", parameters=["x", "y"], rows=stable_rows()))
+    assert plane.figure.axes[2].collections[0].get_array().tolist() == [[5e9, 2e6], [None, None]]

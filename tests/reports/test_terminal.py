@@ -55,3 +55,14 @@ def test_what_fails_is_named(minimal_summary, tmp_path):
 def test_another_programs_summary_is_named(minimal_summary, tmp_path, damage):
     with pytest.raises(InputError, match="is not a summary of kamcore"):
         lines(tmp_path, damage and minimal_summary | damage)
+
+
+def test_a_short_or_failed_proof_of_stability_claims_no_more(minimal_summary, tmp_path):
+    short = {"holds": False, "reason": "Why.", "statement": "b\x1b: 1 <= a <= 2", "limit": "Box."}
+    short |= {"time": 2e6, "years": 2e6, "orbits": 1e5, "time_text": "2 Myr", "bounds": None}
+    short |= {"requested": 5e9, "requested_text": "5 Gyr", "within": 1e-9}
+    first, bounds, limit, *_ = lines(tmp_path, minimal_summary | {"stability": short}).split("\n")
+    assert "Proved stable for 2 Myr" in first and "of the 5 Gyr requested" in first
+    assert bounds == "  b : 1 <= a <= 2" and limit.endswith("cause of the shorter time: Box.")
+    text = lines(tmp_path, minimal_summary | {"stability": short | {"time": 0, "statement": None}})
+    assert "Stability for 5 Gyr was not proved.\n  Why." in text and "Proved" not in text

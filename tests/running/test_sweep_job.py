@@ -57,3 +57,16 @@ def test_a_system_with_no_torus_keeps_its_warnings(tmp_path, monkeypatch):
         system={"source": "elements", "planets": planets, "missing": "zero"},
     )
     assert result.outcome == "crossing" and "0 stands for" in " ".join(result.warnings)
+
+
+def test_a_member_whose_stability_cannot_be_proved_has_no_time_and_a_reason(tmp_path, monkeypatch):
+    def refuse(system: dict):
+        raise NoTorus("The orbits cross.", "crossing")
+
+    replace_stage(monkeypatch, "extract_parameters", refuse)
+    two, three = (
+        compute(Runner(10**9), tmp_path, system={"source": "spk", "bodies": bodies}, stability=True)
+        for bodies in (["Jupiter", "Saturn"], ["Jupiter", "Saturn", "Uranus"])
+    )
+    assert (two.stability, two.proved_orbits, two.reason) == (False, 0, "The orbits cross.")
+    assert three.outcome == "input" and "this system has 3" in three.reason

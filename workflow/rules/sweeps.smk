@@ -32,6 +32,7 @@ rule tabulate_sweep:
     params:
         sweep=lambda wildcards: PLAN.sweeps[wildcards.sweep].sweep.model_dump(mode="json"),
         members=lambda wildcards: PLAN.result(wildcards.sweep).rows,
+        requested=lambda wildcards: PLAN.result(wildcards.sweep).requested,
         provenance=lambda wildcards: PLAN.result(wildcards.sweep).provenance,
     localrule: True
     log:
