@@ -42,6 +42,23 @@ experiments:
   unused:
     system: {source: horizons, files: [absent.txt, missing.txt]}
 """
+SLURM_COMMANDS = {
+    # It runs the job at once. The plugin gives it as an option, or as a script on the input.
+    "sbatch": """
+echo "$@" >> submitted
+job=$(printf '%s\\n' "$@" | sed -n 's/^--wrap=//p')
+SLURM_JOB_ID=$$ SLURM_CPUS_PER_TASK=1 bash -c "${job:-$(cat)}" >> cluster.log 2>&1
+echo "$$|COMPLETED" >> states
+echo $$
+""",
+    "srun": 'while [[ $1 == -* || $1 =~ ^[0-9]+$ ]]; do shift; done; exec "$@"',
+    "sacct": "[[ $* == *Account* ]] || cat states",
+    "squeue": "cat states",
+    "sacctmgr": "true",
+    "sinfo": "true",
+    "scontrol": "true",
+    "scancel": "true",
+}
 
 
 @dataclass
@@ -111,6 +128,32 @@ class Folder:
 def bytecode():
     """Under PYTHONDONTWRITEBYTECODE, each job would otherwise compile the package again."""
     compileall.compile_dir(SNAKEFILE.parent / "kamcore", quiet=2)
+
+
+@pytest.fixture(scope="session")
+def folder_at():
+    return Folder
+
+
+@pytest.fixture
+def on_slurm(tmp_path):
+    """A function that runs targets in a folder under the Slurm profile, and returns the output."""
+    pytest.importorskip("snakemake_executor_plugin_slurm")
+    (commands := tmp_path / "bin").mkdir()
+    for name, script in SLURM_COMMANDS.items():
+        (commands / name).write_text(f"#!/bin/bash\n{script}")
+        (commands / name).chmod(0o755)
+    env = os.environ | {"USER": "someone", "PATH": f"{commands}:{os.environ['PATH']}"}
+    (tmp_path / "My Projects").symlink_to(sys.prefix)
+    python = str(tmp_path / "My Projects/bin/python")
+    options = "--workflow-profile", "slurm", "--slurm-init-seconds-before-status-checks", "1"
+    waits = "--latency-wait", "1", "--seconds-between-status-checks", "1"
+
+    def run(folder, *targets):
+        (folder.path / "states").touch()
+        return folder.call([python, "-m", "kamcore", "run", *targets, *options, *waits], env=env)
+
+    return run
 
 
 @pytest.fixture
