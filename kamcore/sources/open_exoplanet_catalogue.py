@@ -7,7 +7,8 @@ from xml.etree.ElementTree import Element, ParseError, fromstring
 
 from kamcore.errors import InputError
 from kamcore.sources import dates
-from kamcore.sources.tables import TextTable, thousands_mark
+from kamcore.sources.delimited import thousands_mark
+from kamcore.sources.tables import TextTable
 from kamcore.text import decimal_text
 
 TITLE = "the Open Exoplanet Catalogue"

@@ -1,16 +1,13 @@
 """Parse a table in CSV, IPAC, ECSV, VOTable or JSON. The format is recognised from the content.
 
-CSV is read as spreadsheets save it, with any delimiter, title lines and decimal commas. The cells
-stay text, so that every digit is kept.
+The cells stay text, so that every digit is kept.
 """
 
-import csv
 import io
 import json
 import re
-import unicodedata
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,7 +16,17 @@ from pathlib import Path
 from typing import Any
 
 from kamcore.errors import InputError
-from kamcore.sources.units import DIMENSIONLESS, DIMENSIONS, quantity
+from kamcore.sources.delimited import (
+    GROUPED,
+    HEADER_LINES,
+    NUMBER,
+    IsHeader,
+    has_unit,
+    name_and_unit,
+    parse_delimited,
+    thousands_mark,
+)
+from kamcore.sources.units import DIMENSIONLESS, quantity
 from kamcore.text import decimal_text, name_key, read_bytes, read_text
 
 MAX_ROWS = 100_000
@@ -29,18 +36,6 @@ MAX_ROWS = 100_000
 _IPAC_HEADER = re.compile(
     r"\|.*\|\s++(\|[- ]*[cidflr][-a-z| ]*\n(\s*+\|.*\n){0,2})?\s*+[^|\n]++$", re.M | re.I
 )
-
-
-# A test for the header, which is given the `name_key`s of the cells of a line.
-IsHeader = Callable[[set[str]], bool]
-
-HEADER_LINES = 2000  # the Exoplanet Archive puts a comment line for every column above its header
-_GROUPED = r"[-+]?[1-9]\d{0,2}([%s]\d{3})+"  # a number with the given mark between thousands
-_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,' ]*([ed][-+]?\d+)?", re.I)
-_UNIT = re.compile(r"([^\[(]*)[\[(](.*)[\])]")  # as in "mass [Mjup]"
-_WORD = re.compile(r'"[^"]*"|\S+(?: +[\[(][^\[\]()]*[\])])?')
-# A row whose first cell matches this is not a body.
-_COMMENT_OR_TOTAL = re.compile("#|(total|sum)$", re.I)
 _EMPTY = "", "nan", "na", "null", "none", "unknown"
 
 
@@ -66,10 +61,10 @@ class TextTable:
         cls, header: Sequence[str], rows: list[list[str]], thousands: str = ","
     ) -> "TextTable":
         """Return a table whose units are in the header, as in "mass [Mjup]", or just below it."""
-        names, units = map(list, zip(*map(_name_and_unit, header), strict=True))
+        names, units = map(list, zip(*map(name_and_unit, header), strict=True))
         rows = [(row + [""] * len(names))[: len(names)] for row in rows]
         below = [cell.strip("[]()- ") for cell in rows[0]] if rows else []
-        if _has_unit(below[1:]) and not any(cell[:1].isdigit() for cell in below):
+        if has_unit(below[1:]) and not any(cell[:1].isdigit() for cell in below):
             units, rows = [a or b for a, b in zip(units, below, strict=True)], rows[1:]
         return cls(names, units, rows, thousands)
 
@@ -85,9 +80,9 @@ class TextTable:
 
     def plain_number(self, cell: str) -> str:
         """Return a number with a decimal point and no thousands marks. Other text is unchanged."""
-        if re.fullmatch(_GROUPED % f"{self.thousands} '" + r"([.,]\d*)?", cell):
+        if re.fullmatch(GROUPED % f"{self.thousands} '" + r"([.,]\d*)?", cell):
             cell = re.sub(f"[{self.thousands} ']", "", cell)
-        if not _NUMBER.fullmatch(cell):
+        if not NUMBER.fullmatch(cell):
             return cell
         return decimal_text(cell.replace(",", ".") if self.thousands == "." else cell)
 
@@ -183,7 +178,9 @@ def _parse_any_format(text: str, is_header: IsHeader | None, max_rows: int) -> T
     if (found := re.search(r"^\|", text, re.M)) and _IPAC_HEADER.match(text, found.start()):
         lines = [line for line in text[found.start() :].splitlines() if line.strip()]
         return _parse_with_astropy("IPAC", lines, format="ascii.ipac", guess=False)
-    return _parse_delimited(text, is_header)
+    if not (cells := parse_delimited(text, is_header)):
+        return None
+    return TextTable.from_header(cells[0], cells[1:], thousands_mark(cells[1:]))
 
 
 def find_xml(text: str, root: str) -> str | None:
@@ -307,107 +304,3 @@ def _json_cell(cell: Any) -> str:
 
 def is_empty(cell: str) -> bool:
     return name_key(cell) in _EMPTY
-
-
-def _parse_delimited(text: str, is_header: IsHeader | None = None) -> TextTable | None:
-    """Return the table under the first line that `is_header` accepts.
-
-    Without `is_header`, the header is the first line of words that stands above numbers.
-    """
-    lines = unicodedata.normalize("NFKC", text).split("\n")  # plain digits and spaces
-    for delimiters in (",;\t|", " "):  # spaces last, since any sentence has them
-        for start, line in enumerate(lines[:HEADER_LINES]):
-            for delimiter in sorted(delimiters, key=line.count, reverse=True):
-                cells = _split(line.lstrip("# ") if delimiter == " " else line, delimiter)
-                if is_header and not is_header({name_key(_name_and_unit(c)[0]) for c in cells}):
-                    continue
-                if (is_header and delimiter != " ") or _is_above_numbers(
-                    cells, lines, start, delimiter
-                ):
-                    header, *rows = _header_and_rows(
-                        [line.lstrip("# "), *lines[start + 1 :]], delimiter
-                    )
-                    return TextTable.from_header(header, rows, thousands_mark(rows))
-    return None
-
-
-def thousands_mark(rows: list[list[str]]) -> str:
-    """Return the mark between thousands, or "" if it is unknown.
-
-    It is known if all the cells that can only be decimals, such as 0.25 or 0,25, use one mark.
-    """
-    cells = {cell for row in rows for cell in row}
-    decimal_marks = {
-        mark
-        for mark in ".,"
-        for cell in cells
-        if re.fullmatch(rf"-?\d+[{mark}]\d+", cell) and not re.fullmatch(_GROUPED % mark, cell)
-    }
-    return {".": ",", ",": "."}.get("".join(decimal_marks), "")
-
-
-def _name_and_unit(cell: str) -> tuple[str, str]:
-    found = _UNIT.fullmatch(cell := cell.strip().strip('"'))
-    return (found[1].strip(), found[2].strip()) if found else (cell, "")
-
-
-def _has_unit(cells: list[str]) -> bool:
-    return any(
-        dimension.lookup(unit)
-        for dimension in DIMENSIONS
-        for cell in cells
-        if (unit := cell.strip("[]()"))
-    )
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    cells = _WORD.findall(line) if delimiter == " " else line.split(delimiter)
-    return [cell.strip().strip('"') for cell in cells]
-
-
-def _is_above_numbers(cells: list[str], lines: list[str], start: int, delimiter: str) -> bool:
-    """Return whether the cells are words, and the next line with numbers has as many cells."""
-    if len(cells) < 2 or any(map(_NUMBER.fullmatch, cells)) or sum(map(bool, cells)) < 2:
-        return False
-    for line in lines[start + 1 : start + 20]:
-        row = (
-            _split(line, delimiter)
-            if delimiter == " "
-            else next(_split_lines([line], delimiter), [])
-        )
-        if any(map(_NUMBER.fullmatch, row)) and not line.startswith("#"):
-            return len(row) == len(cells)
-        if any(map(name_key, row)) and not _has_unit(row):
-            return False
-    return False
-
-
-def _split_lines(lines: list[str], delimiter: str) -> Iterator[list[str]]:
-    if delimiter == " ":
-        yield from (_split(line, delimiter) for line in lines)
-        return
-    try:
-        for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True):
-            yield [cell.strip() for cell in row]
-    except csv.Error as error:
-        raise InputError(f"it is not valid CSV ({error}).") from None
-
-
-def _header_and_rows(lines: list[str], delimiter: str) -> list[list[str]]:
-    """Return the header and the rows, without rules, notes, totals and repeated headers."""
-    header, *rows = _split_lines(lines, delimiter)
-    first = int(len(header) > 1)  # a lone first cell is a note, in all but a table of one column
-    rows = [
-        row
-        for row in rows
-        if any(cell.strip("-=: ") for cell in row[first:])
-        or (len(row) == len(header) and _NUMBER.fullmatch(row[0]))  # its other values are missing
-    ]
-    rows = [row for row in rows if row != header and not _COMMENT_OR_TOTAL.match(row[0])]
-    for row in rows:
-        if len(row) < len(header) and any(header[len(row) :]) or any(row[len(header) :]):
-            raise InputError(
-                f"the row {row[0][:60]!r} has {len(row)} cells and the header {len(header)}. The "
-                f"file is cut short, or a cell holds a {delimiter!r} without quotes."
-            )
-    return [header, *rows]
