@@ -108,7 +108,8 @@ def _map(sweep: SweepSummary) -> CaptionedFigure:
         if label:
             bar = figure.colorbar(mesh, label=label)
             if style is logarithmic:
-                use_log_scale(bar.ax)
+                bar.ax.yaxis.set_major_formatter(lambda time, _: scientific(time))
+                bar.minorticks_off()
     keys = [Patch(color=colour, label=kind) for kind, colour in colours.items()]
     figure.legend(handles=keys, loc="outside lower left", ncols=min(len(keys), 7))
     lacks = "width or no proved time" if _has_stability(sweep) else "width"

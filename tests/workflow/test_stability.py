@@ -27,11 +27,12 @@ experiments:
     stability: 1e4 orbits
   scan:
     extends: pair
+    stability: 1e11 orbits
     sweep:
       table: samples.csv
       columns: {stability.within: box, system.planets.b.e: e}
 """
-SAMPLES = "box,e\n0,0.01\n1e-7,0.01\n0,0.99\n1,0.01\n"
+SAMPLES = "box,e\n0,0.01\n1e-10,0.01\n0,0.99\n1,0.01\n"
 CERTIFICATE = "results/pair/stability.json"
 KAM_PROOF = Path(__file__).parents[1] / "proof/released_2"
 
@@ -159,14 +160,15 @@ def test_a_proof_that_is_cut_into_jobs_gives_the_same_certificate(stable, stable
 @pytest.mark.slow
 def test_a_posterior_on_a_cluster_gives_the_proved_time_of_each_sample(stable, on_slurm):
     output = on_slurm(stable, "scan", "scan@2")
-    assert "for 1e4 orbits: 1 of the 4 samples (25.0%), and 1 for a shorter time." in output
+    assert "for 1e11 orbits: 1 of the 4 samples (25.0%), and 1 for a shorter time." in output
     with (stable.path / "results/scan/sweep.csv").open() as file:
         whole, short, crossing, refused = csv.DictReader(file)
-    assert float(whole["proved_years"]) == stable.read("pair/summary.json")["stability"]["years"]
-    assert 0 < float(short["proved_orbits"]) < 1e4 and "smaller `within`" in short["reason"]
+    assert float(whole["proved_years"]) == pytest.approx(1e11 * 400 / 365.25, rel=0.02)
+    assert 0 < float(short["proved_orbits"]) < 1e11 and "smaller `within`" in short["reason"]
     assert crossing["stability"] == "False" and crossing["reason"] and refused["outcome"] == "input"
     alone = stable.read("scan@2/summary.json")["stability"]
     assert alone["orbits"] == float(short["proved_orbits"]) and "cause of the shorter" in output
-    assert "11000 yr requested" in stable.kamcore("verify", "results/scan@2")
+    verdict = stable.kamcore("verify", "results/scan@2")
+    assert f"stable for {alone['time_text']}" in verdict and "110 Gyr requested" in verdict
     submitted = (stable.path / "submitted").read_text()
     assert "--mem 8000" in submitted and "--mem 20000" in submitted
