@@ -30,7 +30,11 @@ def new_rules(before, after):
 
 
 def test_each_function_takes_what_the_table_gives_it():
-    planned = [*plan(extends="paper-proof"), *plan(proof="true")]
+    planned = [
+        *plan(extends="paper-proof"),
+        *plan(proof="true"),
+        *plan(extends="spatial-stability"),
+    ]
     assert {step.stage.name for step in planned} == set(STAGES)
     for step in planned:
         parameters = signature(step.stage.load()).parameters
@@ -38,6 +42,13 @@ def test_each_function_takes_what_the_table_gives_it():
         assert required <= {*step.inputs, *step.settings} <= set(parameters)
         offered = {*step.stage.inputs, *step.settings, "memory", "restart", "sharing"}
         assert set(parameters) <= offered
+
+
+def test_stability_adds_one_step_and_has_the_kam_check_only_on_request():
+    plain, stable = keys(extends="ephemeris"), keys(extends="ephemeris", stability="true")
+    assert new_rules(plain, stable) == {"prove_stability"}
+    assert new_rules(stable, plain) == {"measure_norms", "check_constants"}
+    assert not new_rules(keys(extends="ephemeris", stability="true", check={"rho": "auto"}), plain)
 
 
 def test_a_setting_moves_only_the_steps_that_depend_on_it():
