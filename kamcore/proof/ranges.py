@@ -18,10 +18,11 @@ from kamcore.proof.candidate import Candidate, Strip, Unproved, endpoints, infla
 from kamcore.proof.cover import ALIASING_OVERESTIMATE, Composition, supremum
 from kamcore.proof.interpolation import GridValues, enclose_on_grid, sum_aliasing
 from kamcore.records import Record
-from kamcore.tapes.tape import Op, Tape, Traced, trace
+from kamcore.tapes.tape import Op, Tape, Traced, gradient, trace
 
 MOST_POINTS = 1 << 24
 ACCURACY = 1e-10  # of K on the grid
+SLOPE_OVERESTIMATE = 3  # of the gradient of an output, relative to its largest component
 Interval = tuple[float, float]
 
 
@@ -114,9 +115,29 @@ def element_ranges(
     if not distance < margin:
         return None
     ratio = distance / (Arb(margin) - distance)
+    return widened_ranges(model, on_torus, [size * ratio for size in on_torus.sizes.tolist()])
+
+
+def changes_in_tube(candidate: Candidate, distance: Sequence[float], accuracy: float) -> np.ndarray:
+    """Bound how much each output changes within these distances of the real torus, by its gradient.
+
+    There is one distance for each variable. This is far sharper than Cauchy's estimate.
+    """
+    tape, count = _tape(candidate), len(distance)
+    slopes = trace(lambda z: [gradient(output, z) for output in tape.replay([*z])], count)
+
+    def overestimate(sampled: np.ndarray) -> np.ndarray:
+        return np.repeat(SLOPE_OVERESTIMATE * (sampled.reshape(-1, count).max(axis=1) + 1), count)
+
+    function = Composition(candidate, slopes, [0] * (count // 2), accuracy, np.array(distance))
+    return inflated(supremum(function, overestimate).reshape(-1, count) @ distance)
+
+
+def widened_ranges(model: Planets, on_torus: Extremes, changes: Sequence[Arb]) -> Ranges | None:
+    """Return the ranges that hold if each output changes by at most this much from K, or None."""
     widened = [
-        (endpoints(low - size * ratio)[0], endpoints(high + size * ratio)[1])
-        for (low, high), size in zip(on_torus.values.tolist(), on_torus.sizes.tolist(), strict=True)
+        (endpoints(low - change)[0], endpoints(high + change)[1])
+        for (low, high), change in zip(on_torus.values.tolist(), changes, strict=True)
     ]
     n = model.count
     inverses, e_squared, squares, cosines = np.split(widened, np.cumsum([n, n, comb(n, 2)]))

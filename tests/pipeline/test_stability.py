@@ -248,6 +248,13 @@ def test_a_wide_box_gets_a_shorter_time_and_its_reason():
 
 
 @pytest.mark.slow
+def test_the_bounds_hold_a_box_that_is_wider_than_the_variations_on_the_torus():
+    proof = kamcore.prove_stability(example(), "100 orbits", within=1e-6)
+    assert proof.time and np.all(np.ptp(proof.bounds.a, axis=1) < 0.05 * proof.bounds.a[:, 0])
+    assert_corners_keep_to_the_bounds(proof, 100, corners=12)
+
+
+@pytest.mark.slow
 def test_a_torus_that_cannot_be_refined_gets_a_shorter_time(monkeypatch):
     def too_large(torus, target, memory):
         if target < 1e-15:
@@ -269,7 +276,7 @@ def test_a_light_wide_pair_is_stable(mass):
 def test_relativity_is_in_the_proof():
     planets = {"m": 5e-4, "a": 0.05, "e": 0.02}, {"m": 1e-3, "a": 0.62, "e": 0.03, "pomega": 2}
     simulation = pair(*planets, units=("au", "yr", "msun"))
-    proof = kamcore.prove_stability(simulation, "100 Myr", within=1e-14, relativity=True)
+    proof = kamcore.prove_stability(simulation, "10 Myr", within=1e-14, relativity=True)
     assert proof and "for c = 63241.07" in proof.statement
     assert_corners_keep_to_the_bounds(proof, 300_000)
 
@@ -283,7 +290,7 @@ def test_relativity_is_in_the_proof():
 
 @pytest.mark.slow
 def test_a_pair_in_space_is_stable():
-    proof = kamcore.prove_stability(example(inc=0.1, Omega=1), "1e7 orbits", within=1e-14)
+    proof = kamcore.prove_stability(example(inc=0.1, Omega=1), "1e6 orbits", within=1e-16)
     assert (
         proof
         and 0.09

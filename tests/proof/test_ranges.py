@@ -5,6 +5,7 @@ from kamcore.proof import ranges
 from kamcore.proof.candidate import Candidate
 from kamcore.proof.enclosures import Enclosures
 from kamcore.proof.interpolation import GridValues
+from kamcore.tapes.in_floats import evaluate
 
 STRIPS = 0.003 + 0.1 * np.eye(3)
 
@@ -39,3 +40,12 @@ def test_the_ranges_contain_the_sampled_ones_and_are_near_them(torus, monkeypatc
     moved = ranges.element_ranges(torus.model, tight, 1e-7, 1e-4)
     assert moved.e[0][1] > found.e[0][1] + 1e-6
     assert ranges.element_ranges(torus.model, tight, 1e-4, 1e-4) is None
+
+
+def test_the_changes_in_a_tube_are_bounded_within_a_small_factor(torus):
+    random, distance = np.random.default_rng(0), 1e-5 * np.array([3, 1, 2, 1, 2, 1])
+    states, tape = torus.at(random.uniform(0, 7, (5000, 3))), ranges.enclosed_tape(torus.model)
+    moved = states + distance[:, None] * random.choice([-1, 1], states.shape)
+    largest = abs(evaluate(tape, moved) - evaluate(tape, states)).max(axis=1)
+    bound = ranges.changes_in_tube(Candidate(torus), distance, 1e-4)
+    assert np.all((largest < bound) & (bound < 30 * largest + 1e-3))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import Field, ValidationError
 
-from kamcore.arithmetic.exact import Arb, ball
+from kamcore.arithmetic.exact import Arb, ball, balls
 from kamcore.errors import InputError
 from kamcore.models import planetary
 from kamcore.models.bodies import Bodies
@@ -26,7 +26,7 @@ from kamcore.proof.certificate import (
 from kamcore.proof.cover import Composition, supremum
 from kamcore.proof.divisors import small_divisors
 from kamcore.proof.enclosures import Enclosures
-from kamcore.proof.ranges import Interval, Ranges, element_ranges
+from kamcore.proof.ranges import Interval, Ranges, changes_in_tube, widened_ranges
 from kamcore.proof.stability.averaging import average_torsion
 from kamcore.proof.stability.initial_box import ChartBox, box_of_states, moduli
 from kamcore.proof.stability.lemmas import Tube, confinement
@@ -108,12 +108,17 @@ def proved_bounds(enclosures: Enclosures, parameters: StabilityParameters, claim
     setting = enclose_setting(enclosures, parameters, claim.bodies, claim.within)
     ladder = list(np.array(parameters.ladder))
     drift = confinement(setting.tube, setting.offset, setting.model_time(claim.time), ladder)
-    distance = float((drift.distance / candidate.chart.factors).max())
-    shape = enclosures.shape(
-        parameters.shape_strips, parameters.shape_grid, parameters.radius, margin
+    distance, radius = tuple((drift.distance / candidate.chart.factors).tolist()), parameters.radius
+    shape = enclosures.shape(parameters.shape_strips, parameters.shape_grid, radius, margin)
+    (changes,) = enclosures.remembered(
+        "the orbits' changes near the torus",
+        lambda: (changes_in_tube(candidate, distance, radius),),
+        *(distance, radius),
     )
-    if not (ranges := element_ranges(planetary(candidate.torus.model), shape, distance, margin)):
-        raise Unproved("the orbits' elements were not bounded so far from the torus")
+    if not (ranges := widened_ranges(planetary(candidate.torus.model), shape, [*balls(changes)])):
+        raise Unproved(
+            "the orbits' elements were not bounded so far from the torus. Lower `within`"
+        )
 
     def scaled(interval: Interval) -> Interval:
         low, high = (endpoints(setting.box.length * end) for end in interval)
