@@ -49,7 +49,6 @@ THIN_TUBE = 0.1
 ALIASING_SHARE = 0.3  # of the error that the time allows
 TORSION_SHARE = 0.8  # The torsion's strips are at most this share of the vector field's.
 BOX_SHARE = 0.7  # If the box limits the time, the error must allow this share of that limit.
-WIDE_BOX = "The box of states limits the time, so a smaller `within` would give a longer one."
 COARSE_GRID = "The grid that would enclose the error more closely does not fit in the memory."
 FAR_STATE = "The torus does not pass closely enough through the state."
 
@@ -83,7 +82,7 @@ class StabilitySearch(EnclosureSearch[StabilityParameters]):
             digits = Context(2, ROUND_FLOOR).create_decimal(claim.requested * time / goal)
             claim = claim._replace(time=float(digits))
             if _box_time(setting, goal) < 2 * time:
-                limit = WIDE_BOX if claim.within else FAR_STATE
+                limit = self._box_advice(setting, goal) if claim.within else FAR_STATE
             elif (error := self.enclosures.invariance_error(parameters)).residual.max() < (
                 error.aliasing.max() / 10
             ):
@@ -118,6 +117,8 @@ class StabilitySearch(EnclosureSearch[StabilityParameters]):
             averaging = self._averaging(parameters, ideal, search.widths, goal)
             parameters = parameters.model_copy(update={"averaging": averaging})
             setting = self._setting(parameters, error)
+        if self.claim.within:
+            log.info("The time allows a box of about %.1e", self._widest_box(setting, goal))
         if (most := _box_time(setting, 1.2 * goal)) < 1.1 * goal:
             goal = BOX_SHARE * most
         if not goal or (margin := _margin(setting, goal)) is None:
@@ -138,6 +139,20 @@ class StabilitySearch(EnclosureSearch[StabilityParameters]):
     def _setting(self, parameters: StabilityParameters, error: np.ndarray | None = None) -> Setting:
         bodies, within = self.claim.bodies, self.claim.within
         return enclose_setting(self.enclosures, parameters, bodies, within, error)
+
+    def _widest_box(self, setting: Setting, time: float) -> float:
+        """Estimate the `within` that this time would allow around an exact torus. It may be 0."""
+        tube, within = _with_error(setting.tube, 0), self.claim.within
+        digits = largest_digits(
+            lambda x: find_ladder(tube, setting.offset * 10**x / within, time), -24, -3, 0.01
+        )
+        return 0 if digits is None else 10**digits
+
+    def _box_advice(self, setting: Setting, time: float) -> str:
+        advice = "The box of states limits the time, so a smaller `within` would give a longer one."
+        # The perturbation of relativity grows with the box too, and the estimate leaves that out.
+        widest = 0 if self.claim.bodies.light_speed else self._widest_box(setting, time)
+        return advice + f" About {widest / 2:.0e} should give all of it." * bool(widest)
 
     def _averaging(
         self, parameters: StabilityParameters, setting: Setting, wide: list[float], goal: float
