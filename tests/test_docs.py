@@ -44,27 +44,31 @@ def pages_with(*languages):
 
 
 @pytest.fixture(scope="module")
-def find_once():
-    """`find_torus`, which remembers its answers, since the pages share their systems."""
-    find_torus, found = kamcore.find_torus, {}
+def remembering():
+    """The costly calls, which remember their answers, since the pages share their systems."""
+    found = {}
 
-    def find(system, *arguments, **options):
-        state = system
-        if isinstance(system, rebound.Simulation):
-            state = system.G, system.t, [(p.m, p.xyz, p.vxyz) for p in system.particles]
-        key = repr((state, arguments, options))
-        if key not in found:
-            found[key] = find_torus(system, *arguments, **options)
-        return found[key]
+    def once(function):
+        def call(system, *arguments, **options):
+            state = system
+            if isinstance(system, rebound.Simulation):
+                state = system.G, system.t, [(p.m, p.xyz, p.vxyz) for p in system.particles]
+            key = repr((function, state, arguments, options))
+            if key not in found:
+                found[key] = function(system, *arguments, **options)
+            return found[key]
 
-    return find
+        return call
+
+    return {name: once(getattr(kamcore, name)) for name in ("find_torus", "prove_stability")}
 
 
 @pytest.fixture
-def run_page(paper_solution, rotors_torus, find_once, tmp_path, monkeypatch):
+def run_page(paper_solution, rotors_torus, remembering, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(kamcore, "find_torus", find_once)
+    for name, function in remembering.items():
+        monkeypatch.setattr(kamcore, name, function)
     plt.switch_backend("agg")
     paper_solution[0].save("results/quick/torus.zarr")
     rotors_torus.save("results/rotors/torus.zarr")
@@ -92,10 +96,19 @@ def check_the_how_to(names):
     assert 4.8 < jupiter.min() < 5 < 5.4 < jupiter.max() < 5.6 < 8.5 < saturn.min()
 
 
+def check_the_stability(names):
+    proof = names["proof"]
+    assert proof.holds and proof.bounds.separation[0] > 1.93
+    assert np.all(proof.bounds.e[:, 1] < [0.064, 0.042])  # as in the sentence for a paper
+
+
+CHECKS = {"store": check_the_store, "python": check_the_how_to, "stability": check_the_stability}
+
+
 @pages_with("python", "py")
 def test_the_python_examples_run(page, run_page):
     names = run_page(page)
-    if check := {"store.md": check_the_store, "python.md": check_the_how_to}.get(page.name):
+    if check := CHECKS.get(page.stem):
         check(names)
 
 

@@ -10,9 +10,8 @@ def stability_refusal(experiment: Experiment) -> str:
     """Read the system, and return why `stability` does not apply to it, or else an empty text."""
     if not (experiment.stability and isinstance(experiment.system, MeasuredSettings)):
         return ""
-    from rebound.units import times_SI  # These are slow to import.
-
-    from kamcore.dynamics.nbody import inner_period
+    from kamcore.dynamics.nbody import inner_period  # These are slow to import.
+    from kamcore.models.bodies import unit_of_time
     from kamcore.models.ellipses import State
     from kamcore.sources.assembly import read_system
 
@@ -26,14 +25,15 @@ def stability_refusal(experiment: Experiment) -> str:
             f"{len(system.names)}. Keep two under `bodies` or `planets`, or set `stability: false`."
         )
     time, units = experiment.stability.time, system.units
-    if not (units.names or "orbit" in time.casefold()):
+    seconds = unit_of_time(units.G, units.names)
+    if not (seconds or "orbit" in time.casefold()):
         return (
-            f"`stability` asks for {time}, but the source names no unit of time. Count the inner "
-            "planet's orbits instead, as in `stability: 1e9 orbits`."
+            f"`stability` asks for {time}, but the source names no unit of time that fits its G. "
+            "Count the inner planet's orbits instead, as in `stability: 1e9 orbits`."
         )
     period = units.time * inner_period(State(system.masses, system.positions, system.velocities))
     try:
-        durations.duration(time, period, times_SI[units.names[1]] if units.names else None)
+        durations.duration(time, period, seconds)
     except InputError as error:
         return f"`stability`: {error}"
     return ""

@@ -5,17 +5,29 @@ state is measured in the units in which its angular momentum is exactly the mode
 of a box then follow one reduced Hamiltonian, whatever their angular momenta.
 """
 
+from contextlib import suppress
 from fractions import Fraction
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
+from rebound.units import convert_G, times_SI
 
 from kamcore.models.planets import Planets
 from kamcore.records import Record
 
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Physical = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+
+G_TOLERANCE = 1e-3  # Published values of G, and of the Sun's mass, differ by less than this share.
+
+
+def unit_of_time(G: float, names: tuple[str, str, str] | None) -> float | None:
+    """Return the seconds in the unit of time, or None unless the units have names that fit G."""
+    with suppress(KeyError):
+        if names and abs(G / convert_G(names) - 1) < G_TOLERANCE:
+            return times_SI[names[1]]
+    return None
 
 
 class Bodies(Record):
@@ -37,6 +49,11 @@ class Bodies(Record):
         if not len(self.masses) == len(self.states) == len(self.names) + 1:
             raise ValueError("each body needs a mass and a state, and each planet a name")
         return self
+
+    @property
+    def seconds(self) -> float | None:
+        """The unit of time in seconds, if it is known."""
+        return unit_of_time(self.G, self.units)
 
     @property
     def gm(self) -> Fraction:

@@ -7,12 +7,11 @@ from math import inf
 from numbers import Real
 
 import numpy as np
-from rebound.units import times_SI
 
 from kamcore.config.schema import MOST_WITHIN, StabilitySettings
 from kamcore.dynamics.system import System
 from kamcore.errors import InputError, NoTorus
-from kamcore.models.bodies import Bodies
+from kamcore.models.bodies import Bodies, unit_of_time
 from kamcore.pipeline.find_torus import Call, SystemInput
 from kamcore.pipeline.parameters import MeasuredParameters, Parameters
 from kamcore.pipeline.proving import FIRST_TARGET, needed_error, require_memory, save_proof
@@ -278,7 +277,7 @@ def _claim(parameters: Parameters, time: object, within: float) -> Claim:
 
 
 def _duration(time: object, inner_period: float, units: Units) -> float:
-    return durations.duration(time, inner_period, times_SI[units.names[1]] if units.names else None)
+    return durations.duration(time, inner_period, unit_of_time(units.G, units.names))
 
 
 def _require_pair(planets: int | None) -> None:

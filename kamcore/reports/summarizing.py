@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from math import floor, log10
 
 import numpy as np
-from rebound.units import times_SI
 
 from kamcore.checks.cross_check import CrossCheck
 from kamcore.checks.decay import Decay
@@ -97,7 +96,7 @@ def summarize_stability(certificate: StabilityCertificate) -> StabilitySummary:
     assert bodies and certificate.requested
     return StabilitySummary(
         **certificate.to_json(),
-        years=time * times_SI[bodies.units[1]] / SECONDS_PER_YEAR if bodies.units else None,
+        years=bodies.seconds and time * bodies.seconds / SECONDS_PER_YEAR,
         orbits=time / bodies.inner_period,
         time_text=time_text(time, bodies),
         requested_text=time_text(certificate.requested, bodies),

@@ -13,6 +13,7 @@ from kamcore.reports.summary import ComparisonRow, Summary
 from kamcore.reports.sweep_summary import SweepSummary
 
 WIDTH = 100
+SAMPLED = "  These ranges are found in floating point, and are not the proved bounds."
 
 
 def closing_lines(folder: Path, arguments: Sequence[str] | None = None) -> str:
@@ -40,6 +41,8 @@ def _sweep(name: str, sweep: SweepSummary) -> Iterator[str]:
     for line in sweep_summary.headlines(sweep):
         yield _shown(f"{name}: {line}")
     yield from _labelled([*sweep_summary.member_outcomes(sweep), *sweep_summary.ranges(sweep)])
+    if sweep.stable_share is not None:
+        yield SAMPLED
     yield from _labelled(sweep_summary.first_errors(sweep))
     yield from _warnings(sweep_summary.warning_lines(sweep, most=3))
 
@@ -63,6 +66,8 @@ def _experiment(name: str, summary: Summary, arguments: Sequence[str] | None) ->
         heads, rows = answer.planet_table(summary.found)
         yield from _table([heads, *rows])
     yield from _labelled(answer.facts(summary))
+    if summary.is_stable:
+        yield SAMPLED
     yield ""
     yield from _warnings(summary.warnings)
     conclusion, advice = answer.conclusion(summary), answer.proof_advice(summary, arguments)

@@ -46,7 +46,7 @@ def show(folder: Path) -> None:
 
 
 def verify(certificate: Path, torus: Path | None, cores: int | None) -> None:
-    """Check certificates again from their tori alone. Exits with 1 unless every proof holds."""
+    """Check certificates again from their tori alone. Exits with 1 unless all of them verify."""
     from kamcore.running.verification import verify_all  # slow to import
 
     if cores is not None and cores < 1:

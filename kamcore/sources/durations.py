@@ -29,9 +29,9 @@ def duration(time: object, inner_period: float, seconds: float | None) -> float:
             span = amount * units.DAY_SECONDS / seconds * (1 + 1e-15)
         else:
             raise InputError(
-                f"The time {time!r} needs units, and the system has none. Set them before adding "
-                'particles, as in `sim.units = "au", "yr", "msun"`, or give a number in its own '
-                'unit of time, or a count such as "1e9 orbits".'
+                f"The time {time!r} needs units, and the system has none that fit its G. Set them "
+                'before adding particles, as in `sim.units = "au", "yr", "msun"`, and leave G. Or '
+                'give a number in its own unit of time, or a count such as "1e9 orbits".'
             )
     elif isinstance(time, Real) and not isinstance(time, bool) and 0 < float(time) < inf:
         span = float(time)

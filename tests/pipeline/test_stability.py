@@ -227,10 +227,22 @@ def test_only_a_pair_with_a_state_is_taken(monkeypatch):
 @pytest.mark.parametrize("unit", ["day", "yr", "yr2pi", "s"])
 @pytest.mark.parametrize("text", ["4.6 Gyr", "4600Myr", "4,6e9 years", "4.6 gyr"])
 def test_a_time_is_stated_as_it_was_asked_for(proof, text, unit):
-    bodies = proof.certificate.bodies.model_copy(update={"units": ("au", unit, "msun")})
+    units = "au", unit, "msun"
+    bodies = proof.certificate.bodies.model_copy(
+        update={"units": units, "G": rebound.units.convert_G(units)}
+    )
     time = duration(text, 1, rebound.units.times_SI[unit])
     assert time_text(time, bodies) == "4.6 Gyr"
     assert time_text(time * (1 - 1e-12), bodies) == "4.59 Gyr"
+
+
+def test_units_that_contradict_G_give_no_years(proof):
+    simulation = example()
+    simulation.G *= 1.01
+    with pytest.raises(kamcore.InputError, match="fit its G"):
+        kamcore.prove_stability(simulation, "5 Gyr")
+    relabelled = proof.certificate.bodies.model_copy(update={"units": ("au", "yr", "msun")})
+    assert time_text(proof.time, relabelled) == "1.82e+11 time units"
 
 
 def test_a_count_of_orbits_is_rounded_up():

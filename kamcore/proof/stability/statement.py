@@ -1,10 +1,8 @@
-"""What a proof of stability says, in words. Each time is rounded down, and each bound outwards."""
+"""What a proof of stability says, in words. Its time is rounded down, and its bounds outwards."""
 
 from decimal import ROUND_FLOOR, Context, Decimal
 from fractions import Fraction
 from typing import NamedTuple
-
-from rebound.units import times_SI
 
 from kamcore.models.bodies import Bodies
 from kamcore.proof.ranges import Ranges
@@ -26,8 +24,8 @@ class Claim(NamedTuple):
 def time_text(time: float, bodies: Bodies) -> str:
     """Write a time with three digits, in years if the units are known."""
     value, unit = Fraction(time), "time units"
-    if bodies.units and bodies.units[1] in times_SI:
-        years = value * Fraction(times_SI[bodies.units[1]]) / SECONDS_PER_YEAR
+    if bodies.seconds:
+        years = value * Fraction(bodies.seconds) / SECONDS_PER_YEAR
         unit = next((name for name, size in YEARS.items() if years >= size), "yr")
         value = years / YEARS[unit]
     digits = Context(3, ROUND_FLOOR).divide(Decimal(value.numerator), Decimal(value.denominator))
@@ -48,10 +46,11 @@ def statement_text(claim: Claim, bounds: Ranges) -> str:
     lines = [
         f"For |t| <= {time_text(claim.time, bodies)} the motion exists, and its osculating Jacobi "
         "elements and separation stay within these bounds, in "
-        f"{bodies.units[0] if bodies.units else 'your unit of length'}:"
+        f"{bodies.units[0] if bodies.units and bodies.seconds else 'your unit of length'}:"
     ]
     for name, a, e in zip(bodies.names, bounds.a, bounds.e, strict=True):
-        lines.append(f"  {name}: {between('a', a)}, {between('e', e)}")
+        label = name if name.isprintable() else repr(name)
+        lines.append(f"  {label}: {between('a', a)}, {between('e', e)}")
     lines.append(f"  {between('separation', bounds.separation)}")
     if bounds.mutual_inclination and bounds.mutual_inclination[1]:
         lines.append(f"  {between('mutual inclination', bounds.mutual_inclination)} radians")
@@ -68,8 +67,11 @@ def _states(claim: Claim) -> list[str]:
         f"{claim.time!r}. These are exact binary numbers in the system's units."
     ]
     if bodies.is_derived:
-        flat = ", and its orbits were laid in one plane" * bodies.is_planar
-        lines.append(f"That state was computed from the source in floating point{flat}.")
+        flat = ", and the orbits were laid in one plane" * bodies.is_planar
+        lines.append(
+            "Those masses and that state were computed from the source in floating point, with "
+            f"assumptions for what it leaves open{flat}."
+        )
     if not claim.within:
         return [*lines, "Not proved: anything about another state, however near."]
     return [
