@@ -15,6 +15,8 @@ them. A draft has these entries:
 import ctypes
 import errno
 import fcntl
+import hashlib
+import json
 import os
 import shutil
 import sys
@@ -23,7 +25,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 from uuid import uuid4
 
 from kamcore.errors import InputError
@@ -262,3 +264,8 @@ def _error_message(error: OSError, paths: Sequence[Path]) -> str:
     if isinstance(error, FileExistsError | NotADirectoryError):
         cause = "a part of the path is a file, not a folder"
     return f"{names} cannot be written: {cause}. Put that right, or choose another place."
+
+
+def digest(*content: Any) -> str:
+    """Return the SHA-256 of JSON values, by which a file is named after all that it depends on."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()

@@ -5,8 +5,6 @@ files or the traced Hamiltonian, the revision of its stage, and the keys of the 
 Two steps with one key therefore have the same results, and experiments can share them.
 """
 
-import hashlib
-import json
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +14,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from kamcore.config.schema import Experiment
+from kamcore.files import digest
 from kamcore.pipeline.stage_files import StageFile, read_json
 from kamcore.pipeline.stages import STAGES, Stage
 
@@ -91,7 +90,7 @@ def revision(rule: str) -> int:
 
 
 def cache_key(*content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:12]
+    return digest(*content)[:12]
 
 
 def _inputs(stage: Stage, writers: dict[StageFile, Step]) -> dict[str, tuple[Step, StageFile]]:

@@ -1,7 +1,5 @@
 """Save the last steps of an iteration, so that an interrupted run can go on from them."""
 
-import hashlib
-import json
 import logging
 import os
 from importlib.metadata import version
@@ -27,7 +25,7 @@ class Restart:
     """
 
     def __init__(self, folder: Folder, *inputs: Any) -> None:
-        key = hashlib.sha256(json.dumps([version("kamcore"), *inputs]).encode()).hexdigest()
+        key = files.digest(version("kamcore"), *inputs)
         self.folder = None if folder is None else Path(folder) / key[:16]
 
     def load(self) -> list[tuple[Torus, dict[str, Any]]]:

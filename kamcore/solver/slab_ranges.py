@@ -6,8 +6,6 @@ the first job runs again and reads their results. Every file is labelled with a 
 depends on, so the result for another torus, grid or program cannot be mistaken for it.
 """
 
-import hashlib
-import json
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -112,8 +110,7 @@ class Sharing:
         return self._key(torus, function.__name__, residual.description, settings)
 
     def _key(self, *inputs: Any) -> str:
-        text = json.dumps([self.context, *inputs], sort_keys=True)
-        return hashlib.sha256(text.encode()).hexdigest()
+        return files.digest(self.context, *inputs)
 
 
 ALONE = Sharing()
