@@ -26,13 +26,14 @@ from kamcore.proof.certificate import (
 from kamcore.proof.cover import Composition, supremum
 from kamcore.proof.divisors import small_divisors
 from kamcore.proof.enclosures import Enclosures
+from kamcore.proof.parameters import widths as strip_widths
 from kamcore.proof.ranges import Interval, Ranges, changes_in_tube, widened_ranges
 from kamcore.proof.stability.averaging import average_torsion
 from kamcore.proof.stability.initial_box import ChartBox, box_of_states, moduli
 from kamcore.proof.stability.lemmas import Tube, confinement
 from kamcore.proof.stability.parameters import StabilityParameters
 from kamcore.proof.stability.statement import Claim, reason_text, statement_text
-from kamcore.proof.stability.tube import ThinStrip, tube_bounds
+from kamcore.proof.stability.tube import ThinStrip, tube_bounds, with_wider_normal
 from kamcore.records import Record
 from kamcore.tapes.tape import gradient, trace
 from kamcore.torus.store import fingerprint
@@ -99,6 +100,9 @@ def enclose_setting(
         factors * _relativity_mismatch(candidate, radii, bodies, box.speed),
         average_torsion(enclosures, strip, parameters),
     )
+    if rho := parameters.normal_rho:
+        normal = enclosures.frame(strip_widths(rho, parameters.aspect)).normal
+        tube = with_wider_normal(tube, ThinStrip(rho, strip.basis, strip.divisors), normal)
     return Setting(tube, factors * moduli(box.offset), box)
 
 

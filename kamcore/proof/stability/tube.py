@@ -90,3 +90,12 @@ def tube_bounds(
         perturbation=perturbation,
         torsion=T._replace(size=np.minimum(T.size, twist)),
     )
+
+
+def with_wider_normal(tube: Tube, strip: ThinStrip, normal: np.ndarray) -> Tube:
+    """Return the tube with the derivatives of N bounded from a bound on N on another strip.
+
+    The defect is scaled so that its derivatives keep their bound.
+    """
+    defect = inflated(tube.defect * max(1, (tube.cauchy / strip.cauchy).max()))
+    return tube._replace(normal=normal, cauchy=strip.cauchy, defect=defect)

@@ -1,6 +1,7 @@
 """Choose the parameters of a proof of stability. A poor choice can only shorten its time."""
 
 import logging
+from contextlib import suppress
 from dataclasses import replace
 from decimal import ROUND_FLOOR, Context
 from functools import partial
@@ -48,6 +49,7 @@ FEW_RUNGS = 4  # suffice for an estimate
 THIN_TUBE = 0.1
 ALIASING_SHARE = 0.3  # of the error that the time allows
 TORSION_SHARE = 0.8  # The torsion's strips are at most this share of the vector field's.
+WIDENINGS, NORMAL_GROWTH = (3, 8), 1.5  # of the strip for N's derivatives, and of N on it
 BOX_SHARE = 0.7  # If the box limits the time, the error must allow this share of that limit.
 COARSE_GRID = "The grid that would enclose the error more closely does not fit in the memory."
 FAR_STATE = "The torus does not pass closely enough through the state."
@@ -112,6 +114,8 @@ class StabilitySearch(EnclosureSearch[StabilityParameters]):
         setting = self._setting(parameters, error)
         goal = setting.model_time(self.claim.requested)
         if self.claim.within and _box_time(setting, 3 * goal) < 3 * goal:
+            parameters = parameters.model_copy(update={"normal_rho": self._normal_rho(parameters)})
+            setting = self._setting(parameters, error)
             torsion = setting.tube.torsion._replace(size=strip.bounds.torsion)
             ideal = setting._replace(tube=_with_error(setting.tube, 0)._replace(torsion=torsion))
             averaging = self._averaging(parameters, ideal, search.widths, goal)
@@ -153,6 +157,17 @@ class StabilitySearch(EnclosureSearch[StabilityParameters]):
         # The perturbation of relativity grows with the box too, and the estimate leaves that out.
         widest = 0 if self.claim.bodies.light_speed else self._widest_box(setting, time)
         return advice + f" About {widest / 2:.0e} should give all of it." * bool(widest)
+
+    def _normal_rho(self, parameters: StabilityParameters) -> float | None:
+        """Return the widest strip on which N hardly grows. The box is about proportional to it."""
+        best, near = None, self.enclosures.frame(parameters.widths).normal.sum(axis=0)
+        with suppress(Unproved):
+            for rho in map(rounded, parameters.rho * np.array(WIDENINGS)):
+                normal = self.enclosures.frame(widths(rho, parameters.aspect)).normal
+                if (normal.sum(axis=0) > NORMAL_GROWTH * near).any():
+                    break
+                best = rho
+        return best
 
     def _averaging(
         self, parameters: StabilityParameters, setting: Setting, wide: list[float], goal: float

@@ -10,7 +10,7 @@ from kamcore.proof.divisors import small_divisors
 from kamcore.proof.enclosures import Enclosures
 from kamcore.proof.stability import averaging
 from kamcore.proof.stability.parameters import AveragingParameters, StabilityParameters
-from kamcore.proof.stability.tube import ThinStrip, tube_bounds
+from kamcore.proof.stability.tube import ThinStrip, tube_bounds, with_wider_normal
 from tests.proof.stability.exact_motion import ExactMotion, sup
 from tests.proof.stability.mutation import without_each_term
 
@@ -38,11 +38,15 @@ def strip(coarse):
     return ThinStrip(PARAMETERS.rho, CHART.basis, small_divisors(coarse, PARAMETERS.aspect))
 
 
-def test_the_tube_contains_the_sampled_one(coarse, enclosures, strip):
+@pytest.mark.parametrize("rho", [None, 0.3])
+def test_the_tube_contains_the_sampled_one(coarse, enclosures, strip, rho):
     widths, radii = PARAMETERS.widths, CHART.factors * PARAMETERS.radii
     error = CHART.factors * np.tile(np.sum(enclosures.invariance_error(PARAMETERS), axis=0), 2)
     hessian = enclosures.hessian(widths, PARAMETERS.radii, PARAMETERS.slack)
     tube = tube_bounds(strip, enclosures.frame(widths), hessian, radii, error, np.zeros(4))
+    if rho:
+        wider = ThinStrip(rho, CHART.basis, strip.divisors)
+        tube = with_wider_normal(tube, wider, enclosures.frame((0.61, rho)).normal)
     motion = ExactMotion(coarse, CHART, least_divisor=np.inf)
     sampled = motion.sampled_tube(radii)
     for name in set(tube._fields) - {"torsion", "cauchy"}:
@@ -51,6 +55,8 @@ def test_the_tube_contains_the_sampled_one(coarse, enclosures, strip):
     slope = np.multiply.outer(tube.normal, tube.cauchy)
     assert np.all(sup(motion.D(motion.N)) < slope)
     assert np.all(sup(motion.D(motion.D(motion.N))) < 4 * np.multiply.outer(slope, tube.cauchy))
+    defect = sup(motion.D(motion.T - motion.T_0))
+    assert np.all(defect < 2 * np.multiply.outer(tube.defect, tube.cauchy))
     assert np.all(tube.error < 200 * sampled.error.max())
 
 
