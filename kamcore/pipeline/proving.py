@@ -21,6 +21,7 @@ from kamcore.proof.candidate import Candidate, Unproved
 from kamcore.proof.certificate import Certificate, Json, make_certificate, refusal, verify
 from kamcore.proof.enclosures import Enclosures
 from kamcore.proof.parameters import ProofParameters
+from kamcore.proof.stability.certificate import StabilityCertificate
 from kamcore.proof.tuning.enclosure_search import Shortfall, least_memory
 from kamcore.proof.tuning.estimate import Estimate, estimate
 from kamcore.proof.tuning.search import LOSS, ParameterSearch
@@ -44,12 +45,10 @@ SPARE_DIGITS = 1  # the margin to aim at
 ROUNDS = 5  # the most times that the torus is refined and the proof estimated
 
 
-@dataclass(frozen=True, repr=False)
-class Proof:
-    """What `kamcore.prove` returns. `proof["margin_digits"]` reads a key of the certificate."""
+class ProofResult:
+    """The verdict of a proof's certificate, as the library returns it."""
 
-    torus: Torus  # as far as it was refined
-    certificate: Certificate
+    certificate: Certificate | StabilityCertificate
 
     @property
     def holds(self) -> bool:
@@ -64,6 +63,23 @@ class Proof:
         """What is proved and what is not, in words."""
         return self.certificate.statement or self.reason
 
+    def __bool__(self) -> bool:
+        return self.holds
+
+    def __str__(self) -> str:
+        return self.statement
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.reason!r})"
+
+
+@dataclass(frozen=True, repr=False)
+class Proof(ProofResult):
+    """What `kamcore.prove` returns. `proof["margin_digits"]` reads a key of the certificate."""
+
+    torus: Torus  # as far as it was refined
+    certificate: Certificate
+
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write torus.zarr and certificate.json, for `kamcore verify folder`.
 
@@ -73,15 +89,6 @@ class Proof:
 
     def __getitem__(self, key: str) -> Any:
         return self.certificate.to_json()[key]
-
-    def __bool__(self) -> bool:
-        return self.holds
-
-    def __str__(self) -> str:
-        return self.statement
-
-    def __repr__(self) -> str:
-        return f"Proof({self.reason!r})"
 
 
 @parallel.threads()

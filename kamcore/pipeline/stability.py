@@ -14,7 +14,13 @@ from kamcore.errors import InputError, NoTorus
 from kamcore.models.bodies import Bodies, unit_of_time
 from kamcore.pipeline.find_torus import Call, SystemInput
 from kamcore.pipeline.parameters import MeasuredParameters, Parameters
-from kamcore.pipeline.proving import FIRST_TARGET, needed_error, require_memory, save_proof
+from kamcore.pipeline.proving import (
+    FIRST_TARGET,
+    ProofResult,
+    needed_error,
+    require_memory,
+    save_proof,
+)
 from kamcore.pipeline.refining import nonresonant
 from kamcore.pipeline.stages import FIRST_TORUS, PARAMETERS, STABILITY, STABILITY_TORUS, STAGES
 from kamcore.proof.candidate import Candidate, Unproved
@@ -46,16 +52,11 @@ LONG_WAY = 100  # A target this far under the first one is reached in two refine
 
 
 @dataclass(frozen=True, repr=False)
-class StabilityProof:
-    """What `kamcore.prove_stability` returns."""
+class StabilityProof(ProofResult):
+    """What `kamcore.prove_stability` returns. It holds if all the requested time is proved."""
 
     torus: Torus | None  # as far as it was refined, if the system has one
     certificate: StabilityCertificate
-
-    @property
-    def holds(self) -> bool:
-        """Whether all of the time that was asked for is proved."""
-        return self.certificate.holds
 
     @property
     def time(self) -> float:
@@ -71,15 +72,6 @@ class StabilityProof:
         pairs = np.array(found.mutual_inclination), np.array(found.separation)
         return OrbitBounds(np.array(found.a)[ranks], np.array(found.e)[ranks], *pairs)
 
-    @property
-    def reason(self) -> str:
-        return self.certificate.reason
-
-    @property
-    def statement(self) -> str:
-        """What is proved and what is not, in words."""
-        return self.certificate.statement or self.reason
-
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write stability.zarr and stability.json, for `kamcore verify folder`.
 
@@ -88,15 +80,6 @@ class StabilityProof:
         if not (self.torus and self.time):
             raise InputError(f"There is no certificate to save. {self.reason}")
         save_proof(self.torus, self.certificate.to_json(), folder, STABILITY_TORUS, STABILITY)
-
-    def __bool__(self) -> bool:
-        return self.holds
-
-    def __str__(self) -> str:
-        return self.statement
-
-    def __repr__(self) -> str:
-        return f"StabilityProof({self.reason!r})"
 
 
 def prove_stability(
