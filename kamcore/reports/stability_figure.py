@@ -26,7 +26,7 @@ def plot_stability(certificate: StabilityCertificate, secular_period: float) -> 
     assert bodies and bounds
     times, states = _integrate(bodies, min(CYCLES * secular_period, certificate.time))
     (a, e), tilts = states.axes_and_eccentricities(), states.ellipses().tilts
-    unit = bodies.units[0] if bodies.units else "your unit of length"
+    unit = bodies.units[0] if bodies.units and bodies.seconds else "your unit of length"
     distance = np.linalg.norm(states.positions[:, 1] - states.positions[:, 0], axis=1)
     first, second = (
         [

@@ -18,7 +18,7 @@ from rebound.units import lengths_SI, times_SI
 
 from kamcore.dynamics.system import System, apsides
 from kamcore.errors import InputError
-from kamcore.models.bodies import Bodies
+from kamcore.models.bodies import Bodies, unit_of_time
 from kamcore.models.relativity import add_relativity, light_speed_of
 from kamcore.sources.system_settings import MAX_PLANETS
 from kamcore.sources.units import LIGHT_SPEED
@@ -86,9 +86,9 @@ def read_planets(
     light_speed = declared or _light_speed(units)
     if relativity and not light_speed:
         raise InputError(
-            "`relativity=True` needs the speed of light, and the Simulation has no units. Set them "
-            'before adding particles, as in `sim.units = "au", "yr", "msun"`, or give it '
-            "REBOUNDx's gr_potential."
+            "`relativity=True` needs the speed of light, and the Simulation has no units that fit "
+            'its G. Set them before adding particles, as in `sim.units = "au", "yr", "msun"`, or '
+            "give it REBOUNDx's gr_potential."
         )
     assumptions = []
     if declared and relativity is False:
@@ -137,8 +137,8 @@ def _label(particle: rebound.Particle) -> str | int | None:
 
 
 def _light_speed(units: Units) -> float | None:
-    """Return the speed of light in the user's units, or None if the units have no names."""
-    if not units.names:
+    """Return the speed of light in the user's units, or None unless their names fit G."""
+    if not (units.names and unit_of_time(units.G, units.names)):
         return None
     length, time, _ = units.names
     return LIGHT_SPEED * lengths_SI["au"] / lengths_SI[length] * times_SI[time] / times_SI["day"]

@@ -164,6 +164,7 @@ def test_other_words_or_another_torus_or_physics_fail(proof, check):
         record | {"requested": 2 * proof.time},
         record | {"torus": "0" * 64},
         record | {"recipe": record["recipe"] | {"ladder": []}},
+        record | {"recipe": record["recipe"] | {"normal_rho": 1e-6}},
         record | {"extra": 1},
         checking._record(
             proof.torus, proof.certificate.recipe, claim, proof.certificate.bounds, None
@@ -241,6 +242,8 @@ def test_units_that_contradict_G_give_no_years(proof):
     simulation.G *= 1.01
     with pytest.raises(kamcore.InputError, match="fit its G"):
         kamcore.prove_stability(simulation, "5 Gyr")
+    with pytest.raises(kamcore.InputError, match="fit its G"):
+        kamcore.prove_stability(simulation, relativity=True)
     relabelled = proof.certificate.bodies.model_copy(update={"units": ("au", "yr", "msun")})
     assert time_text(proof.time, relabelled) == "1.82e+11 time units"
 

@@ -29,7 +29,7 @@ class StabilityParameters(EnclosureParameters):
 
     angles: tuple[Angle, ...]  # of a point of the torus that is near the state, in its frame
     leading_modes: int = Field(ge=1, le=MOST_LEADING_MODES)  # that are summed in Arb at that point
-    normal_rho: Width | None = None  # of a wider strip, on which N's derivatives are bounded
+    normal_rho: Width | None = None  # of another strip, on which N's derivatives are bounded
     averaging: AveragingParameters | None = None
     # A bound on the actions for each of several equal intervals of the time.
     ladder: tuple[tuple[Action, ...], ...] = Field((), max_length=MOST_RUNGS)
