@@ -47,7 +47,9 @@ log = logging.getLogger(__name__)
 
 ROUNDS = 6  # the most times that the torus is refined
 LOSS = 0.2  # the digits of margin that enclosures are expected to lose against samples
-MARGIN = 0.4  # the digits that the aliasing and the rounding of the residual may take up
+# The aliasing and the rounding of the residual take up some digits of margin. The refinement aims at
+# the first figure, and is not repeated if it reaches the second.
+MARGIN, LEAST_MARGIN = 0.4, 0.2
 LONG_WAY = 100  # A target this far under the first one is reached in two refinements.
 
 
@@ -164,9 +166,9 @@ def _refine_and_prove(
             forecast, loss = estimate_stability(torus, time), progress.loss
             margin = forecast.strips[0].margin
             is_last = not progress.rounds_left or torus.error < 10 * progress.least_target
-            if is_last or margin >= loss + MARGIN - LOSS:
+            if is_last or margin >= loss + LEAST_MARGIN:
                 try:
-                    least = -inf if is_last else MARGIN
+                    least = -inf if is_last else LEAST_MARGIN
                     return torus, _prove(torus, forecast, claim, progress, least, memory, sharing)
                 except Shortfall as shortfall:
                     loss = margin - shortfall.margin

@@ -106,7 +106,9 @@ def test_the_time_that_was_asked_for_is_proved(proof):
 def test_the_bounds_lie_just_outside_those_of_the_torus(proof):
     for name in ("a", "e", "separation"):
         (low, high), (least, most) = (getattr(x.bounds, name).T for x in (proof, proof.torus))
-        assert np.all((low < least) & (most < high) & (high - low < most - least + 1e-3))
+        assert np.all(
+            (low < least) & (most < high) & (high - low < most - least + 2e-3 * most.clip(1))
+        )
     assert proof.bounds.a[0, 0] > 4 and not proof.bounds.mutual_inclination.any()
 
 

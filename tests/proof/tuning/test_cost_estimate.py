@@ -25,9 +25,13 @@ def test_a_width_whose_cover_fails_gives_way_to_a_narrower_one_and_a_finer_grid(
     def perform(strip, _):
         if strip[0] > limit:
             raise Unproved
+        return np.full(4, np.inf)
 
     search.confirm(1e-20, perform)
     assert limit / 2 < search.widths[0] <= limit and search.grid(1e-20)[0] > before[0]
+    estimated = search.grid(1e-20)
+    search.confirm(1e-20, lambda *_: np.full(4, 1e-3))  # The covers beat their estimates.
+    assert prod(search.grid(1e-20)) < prod(estimated)
     limit = 0
     with pytest.raises(Unproved, match="singularity"):
         search.confirm(1e-20, perform)
