@@ -47,8 +47,8 @@ log = logging.getLogger(__name__)
 
 ROUNDS = 6  # the most times that the torus is refined
 LOSS = 0.2  # the digits of margin that enclosures are expected to lose against samples
-# The aliasing and the rounding of the residual take up some digits of margin. The refinement aims at
-# the first figure, and is not repeated if it reaches the second.
+# The aliasing and the rounding of the residual take up some digits of margin. The refinement aims
+# at the first figure, and is not repeated if it reaches the second.
 MARGIN, LEAST_MARGIN = 0.4, 0.2
 LONG_WAY = 100  # A target this far under the first one is reached in two refinements.
 
