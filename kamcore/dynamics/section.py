@@ -241,4 +241,6 @@ def _flow(
         rtol=1e-13,
         atol=FLOOR / 10,
     )
+    if fractions is not None and not solution.success:
+        raise NoTorus("The first guess of the torus meets a singularity of the Hamiltonian.")
     return solution.y.T.reshape(-1, *start.shape)
