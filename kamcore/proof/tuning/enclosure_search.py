@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from math import ceil, inf, log2, prod, sqrt
 from typing import Any, Generic, TypeVar
 
@@ -74,8 +75,12 @@ class EnclosureSearch(ABC, Generic[Chosen]):
     def __init__(self, enclosures: Enclosures, estimate: Estimate, memory: float = inf) -> None:
         self.enclosures, self.estimate, self.memory = enclosures, estimate, memory
         self.torus = enclosures.candidate.torus
-        self.thinned = Candidate(_thinned(self.torus), estimate.chart)
         self.radius = float(np.clip(rounded(estimate.accuracy), 1e-9, 1))
+
+    @cached_property
+    def thinned(self) -> Candidate:
+        """A torus of fewer modes, which a job that finds its parameters kept does not need."""
+        return Candidate(_thinned(self.torus), self.estimate.chart)
 
     def best_parameters(self, least_margin: float = -inf) -> Chosen:
         """Return the parameters for the best strip that can be enclosed.
