@@ -7,6 +7,7 @@ of a box then follow one reduced Hamiltonian, whatever their angular momenta.
 
 from contextlib import suppress
 from fractions import Fraction
+from itertools import combinations
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
@@ -73,8 +74,9 @@ class Bodies(Record):
 
     @property
     def is_planar(self) -> bool:
-        """Whether all bodies have the same z and vz, so that they move in one plane."""
-        return not self.heliocentric[..., 2].any()
+        """Whether all heliocentric positions and velocities lie exactly in one plane."""
+        triples = combinations(self.heliocentric.reshape(-1, 3), 3)
+        return not any(_cross(a, b) @ c for a, b, c in triples)
 
     @property
     def orbit_scales(self) -> np.ndarray:

@@ -332,6 +332,16 @@ def test_a_pair_that_is_coplanar_up_to_rounding_is_proved_in_space():
 
 
 @pytest.mark.slow
+def test_a_pair_in_another_coordinate_plane_has_its_box_in_that_plane():
+    simulation = pair({"m": 1e-4, "a": 1, "e": 0.02}, {"m": 1e-4, "a": 5.3, "e": 0.02, "M": 1})
+    for body in simulation.particles:
+        body.xyz, body.vxyz = (body.x, 0, body.y), (body.vx, 0, body.vy)
+    proof = kamcore.prove_stability(simulation, 1e7, within=1e-12)
+    assert proof and proof.torus.dimension == 3 and "in the same plane" in proof.statement
+    assert_corners_keep_to_the_bounds(proof, 20_000)
+
+
+@pytest.mark.slow
 def test_a_resonant_pair_is_stable():
     system = loading.read(ROOT / "config/config.yaml")
     proof = kamcore.prove_stability(system["experiments"]["gj-876-resonance"]["system"], "1 Myr")

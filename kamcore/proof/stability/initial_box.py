@@ -38,10 +38,13 @@ class ChartBox(NamedTuple):
 def half_widths(bodies: Bodies, within: float) -> np.ndarray:
     """Return the half-width of the box in each entry of `Bodies.heliocentric`.
 
-    The box of a planar system lies in its plane.
+    The box of a planar system lies in its plane, which must be normal to a coordinate axis.
     """
+    is_used = (bodies.heliocentric != 0).any(axis=(0, 1))
+    if within and bodies.is_planar and is_used.all():
+        raise Unproved("a box around a coplanar state needs its orbits in a plane such as z = 0")
     widths = np.vectorize(four_digits_above)(inflated(within * bodies.orbit_scales))
-    return np.multiply.outer(widths, [1, 1, not bodies.is_planar])
+    return np.multiply.outer(widths, is_used)
 
 
 @quickly

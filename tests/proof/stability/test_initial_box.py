@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from kamcore.arithmetic import exact
 from kamcore.dynamics.invariable_plane import to_invariable_plane
 from kamcore.models import InclinedPair, Libration, Planets
+from kamcore.models.bodies import Bodies
 from kamcore.models.ellipses import State
 from kamcore.proof.candidate import Unproved
 from kamcore.proof.stability.initial_box import enclose_box, enclose_point, half_widths, moduli
@@ -118,3 +119,16 @@ def test_the_point_of_the_torus_is_enclosed(rotors, oracle, leading_modes, radiu
         assert (
             abs(mp.mpf(centre.numerator) / centre.denominator - value) < float(ball.rad()) < radius
         )
+
+
+def test_a_box_lies_in_the_plane_of_an_exactly_coplanar_state_or_is_refused():
+    def bodies(x, y, z):
+        states = [(0,) * 6, (x, y, z, 0.5, 0, 0), (3, 0, 0, -x / 4, y / 2, z / 2)]
+        return Bodies(G=1, masses=(1, 1e-3, 1e-3), states=states, names=("b", "c"))
+
+    upright, oblique = bodies(0.5, 0, 1), bodies(0.5, 0.75, 0.75)
+    assert upright.is_planar and oblique.is_planar
+    assert half_widths(upright, 1e-9).any(axis=(0, 1)).tolist() == [True, False, True]
+    assert half_widths(oblique, 0).max() < 1e-100
+    with pytest.raises(Unproved, match="such as z = 0"):
+        half_widths(oblique, 1e-9)
