@@ -89,6 +89,19 @@ experiments:
     tolerance: "1e-10"
     check: {verdicts: []}
 
+  # The three inclined planets of PSR B1257+12, near the 3:2 resonance, after Konacki and Wolszczan
+  # 2003. The inner planet's plane and the nodes are not measured, and are chosen.
+  psr-b1257:
+    system:
+      source: elements
+      periods: osculating
+      star_mass: 1.4 Msun
+      epoch: 2449750.5
+      planets:
+        A: {mass: 0.020 Mearth, period: 25.262 d, eccentricity: "0", inclination: 50, node: 0, argument_of_periastron: 0, time_of_periastron: 2449765.6}
+        B: {mass: 4.3 Mearth, period: 66.5419 d, eccentricity: "0.0186", inclination: 53, node: 0, argument_of_periastron: "70.4", time_of_periastron: 2449768.1}
+        C: {mass: 3.9 Mearth, period: 98.2114 d, eccentricity: "0.0252", inclination: 47, node: 3, argument_of_periastron: "288.3", time_of_periastron: 2449767}
+
   # An invented system of three light, well separated planets: a five-dimensional torus.
   three-planets:
     system:

@@ -4,7 +4,6 @@ import subprocess
 import sys
 from dataclasses import replace
 from fractions import Fraction
-from warnings import catch_warnings
 
 import numpy as np
 import pytest
@@ -167,7 +166,7 @@ def test_the_four_frequencies_of_locatelli_and_giorgilli():
         simulation.add(m=mass, x=x, y=y, z=z, vx=vx, vy=vy, vz=vz)
     torus = kamcore.find_torus(simulation)
     rates, year = mean_rates(torus), 2 * np.pi / torus.place.units.time
-    ours = np.append(rates.mean_motions - rates.node, rates.node - rates.secular) * year
+    ours = np.append(rates.mean_motions - rates.nodal, rates.nodal - rates.secular) * year
     theirs = 0.52989041594, 0.213454442910, *np.radians([-30.06829, -54.04533]) / 3600
     assert ours == pytest.approx(theirs, abs=2e-10, rel=0)
 
@@ -255,22 +254,6 @@ def test_a_timeout_names_its_stage_and_progress_prints_it(capsys):
 def test_a_bad_option_is_named(option):
     with pytest.raises(kamcore.InputError, match=next(iter(option))):
         kamcore.find_torus(inclined(), **option)
-
-
-def test_three_inclined_planets_get_advice_that_fits_the_route():
-    simulation = inclined()
-    simulation.add(m=1e-5, a=40)
-    with pytest.raises(kamcore.InputError, match="Keep two in the Simulation"):
-        kamcore.find_torus(simulation)
-    planets = {
-        name: {"mass": "1 Mearth", "period": f"{10**i} d", "inclination": f"{i} deg"}
-        for i, name in enumerate("bcd", 1)
-    }
-    with (
-        pytest.raises(kamcore.InputError, match="`plane: rotate`"),
-        catch_warnings(action="ignore"),
-    ):
-        kamcore.find_torus({"source": "elements", "missing": "zero", "planets": planets})
 
 
 def test_the_warnings_of_a_source_are_emitted_and_stored(tmp_path):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from kamcore.dynamics import nbody
+from kamcore.dynamics import following, nbody
 from kamcore.errors import NoTorus
 from kamcore.models import planetary
 from kamcore.models.ellipses import State
@@ -13,12 +13,14 @@ from kamcore.records import Record
 from kamcore.solver import scaling
 from kamcore.tapes.in_floats import evaluate
 from kamcore.torus.means import mean_rates
+from kamcore.torus.reference_frame import Agreement
 from kamcore.torus.torus import Torus
 
 SAMPLES = 500
 # The integration covers PERIODS of the longest orbital period (1200 years for Saturn), but no more
 # than MAX_PERIODS of the shortest.
 PERIODS, MAX_PERIODS = 40, 2000
+SPANS = 100, 1000, 10_000  # in inner orbits, for more than two planets
 SHEAR = 1000  # After so many radians, an error in the actions outweighs one in the angles.
 MIN_TOLERANCE = 1e-9  # This allows for the rounding of float64.
 
@@ -33,6 +35,7 @@ class CrossCheck(Record):
     largest_difference: float
     relative_difference: float  # for planets, in units of the size of the orbit
     tolerance: float
+    agreement: list[Agreement] = []  # for more than two planets: the difference up to some times
     holds: bool
     times: list[float]
     differences: list[list[float]]  # in position, by body and then by time
@@ -70,6 +73,8 @@ def compare_with_integration(torus: Torus, given: np.ndarray | None = None) -> C
     can build up in the time t. That is 10 e t (1 + n t / SHEAR), where n is the largest mean
     motion. The second term allows for the drift of the mean motions.
     """
+    if torus.agreement:
+        return _from_state(torus)
     torus = scaling.in_unit(torus, torus.model.action_unit(torus.frequency.floats))
     found = _follow_planets(torus, given) if torus.model.is_planetary else _follow_field(torus)
     duration = found.times[-1]
@@ -87,6 +92,34 @@ def compare_with_integration(torus: Torus, given: np.ndarray | None = None) -> C
         holds=found.relative <= tolerance,
         times=found.times.tolist(),
         differences=found.absolute.T.tolist(),
+    )
+
+
+def _from_state(torus: Torus) -> CrossCheck:
+    """Compare a torus that was fitted to an arc with a far longer run from the system's state.
+
+    Its invariance error would allow almost any difference, so the check holds it to a fixed one
+    for `following.ORBITS`, and reports how it grows after that.
+    """
+    assert torus.place
+    orbits = np.unique([np.linspace(0, span, following.SAMPLES + 1) for span in SPANS])
+    times = orbits * following.inner_period(torus)
+    on_torus, integrated = following.positions(torus, times)
+    differences = np.linalg.norm(on_torus - integrated, axis=-1)
+    relative = following.relative_differences(on_torus, integrated)
+    is_judged = orbits <= following.ORBITS
+    return CrossCheck(
+        integrator="rebound IAS15",
+        distance=torus.place.distance,
+        phase=torus.theta_of(torus.place.angles).tolist(),
+        longitude=torus.place.hidden[0],
+        largest_difference=differences[is_judged].max(),
+        relative_difference=relative[is_judged].max(),
+        tolerance=following.MAX_DIFFERENCE,
+        holds=relative[is_judged].max() <= following.MAX_DIFFERENCE,
+        agreement=[Agreement(orbits=n, difference=relative[orbits <= n].max()) for n in SPANS],
+        times=times.tolist(),
+        differences=differences.T.tolist(),
     )
 
 

@@ -58,11 +58,13 @@ def fit_decay(torus: Torus) -> Decay:
     widths = strip_widths(torus)
     angles, components = _labels(torus)
     variables, note = "torus", "The components are the torus's own"
-    if delaunay.angles_wind(torus):
+    if not torus.is_sparse and delaunay.angles_wind(torus):
         spectra, floor = _delaunay_spectra(torus, max(floor, ROUNDING))
         variables, note = "delaunay", "The components are Delaunay's, converted in float64"
         components = [f"{q} + i {q.replace('l', 'L').replace('g', 'G')}" for q in angles]
-    elif torus.model.is_planetary and planetary(torus.model).reference == -1:
+    elif (
+        torus.model.is_planetary and planetary(torus.model).reference == -1 and not torus.is_sparse
+    ):
         note += ", as Delaunay's angles do not wind once around it"
     fits = [[fit_rate(spectrum, floor) for spectrum in row] for row in spectra]
     return Decay(
@@ -149,10 +151,13 @@ def _labels(torus: Torus) -> tuple[list[str], list[str]]:
         return [f"q_{j}" for j in numbers], [f"q_{j} + i p_{j}" for j in numbers]
     model = planetary(torus.model)
     planets = numbers[: model.count]
-    angles = [f"l_{j}" for j in planets] + [f"ghat_{j}" for j in planets[:-1]] + ["2 (ϖ_2 − Ω)"]
+    angles = [f"l_{j}" for j in planets] + [f"ghat_{j}" for j in planets[:-1]]
+    is_pair, tilts = model.count == 2, planets[1:]
+    angles += ["2 (ϖ_2 − Ω)"] if is_pair else [f"ϖ_{model.count} − nu_{j}" for j in tilts]
     if model.libration:
         angles = [f"theta_{j}" for j in numbers]
     pairs = [f"psi_{j} + i Lambda_{j}" for j in np.add(model.others, 1)] + [
         f"q_{j} + i p_{j}" for j in planets
     ]
-    return angles[: torus.dimension], [*pairs, "v + i Z"][: torus.dimension]
+    pairs += ["v + i Z"] if is_pair else [f"tilt {j}" for j in tilts]
+    return angles[: torus.dimension], pairs[: torus.dimension]

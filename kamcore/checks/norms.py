@@ -18,7 +18,7 @@ from kamcore.checks.figueras_haro import FieldBounds, Norms
 from kamcore.fourier.slabs import Slabs, signed
 from kamcore.models import planetary
 from kamcore.records import Record
-from kamcore.solver.newton import Linearization
+from kamcore.solver.grid_step import GridLinearization
 from kamcore.solver.slab_newton import measured_residual
 from kamcore.solver.slab_ranges import ALONE, Sharing
 from kamcore.tapes.in_floats import evaluate
@@ -67,20 +67,26 @@ def measure_norms(torus: Torus, sharing: Sharing = ALONE) -> MeasuredNorms:
     """Sample the norms on strips of increasing width, in the torus's own chart and integer frame.
 
     If the Delaunay angles wind around the torus, also sample the norms of the real torus in those
-    variables, as Figueras and Haro 2025 do.
+    variables, as Figueras and Haro 2025 do. A sparse torus has no norms, since they need the whole
+    spectrum of its error.
     """
+    identity = {"frequency": torus.frequency.to_json(), "frame": torus.frame.tolist()}
+    empty = MeasuredNorms(
+        model=torus.model.to_json()["model"], **identity, strips=[], delaunay=None
+    )
+    if torus.is_sparse:
+        return empty
     log.info("Evaluating the invariance error on the grid %s", torus.grid)
     error = measured_residual(torus, 20, sharing)
     log.info("Sampling the norms")
     coarse = torus.truncated(FLOOR)
-    torsion = Linearization(coarse).mean_torsion
+    torsion = GridLinearization(coarse).mean_torsion
     winds = delaunay.angles_wind(coarse)
-    return MeasuredNorms(
-        model=torus.model.to_json()["model"],
-        frequency=torus.frequency.to_json(),
-        frame=torus.frame.tolist(),
-        strips=list(_strip_norms(torus, error, torsion)),
-        delaunay=_in_delaunay_variables(coarse, error, torsion) if winds else None,
+    return empty.model_copy(
+        update={
+            "strips": list(_strip_norms(torus, error, torsion)),
+            "delaunay": _in_delaunay_variables(coarse, error, torsion) if winds else None,
+        }
     )
 
 

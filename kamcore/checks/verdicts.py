@@ -19,7 +19,7 @@ from kamcore.config.schema import CheckSettings
 from kamcore.proof.diophantine import certify
 from kamcore.proof.divisors import SmallDivisors
 from kamcore.records import Record
-from kamcore.torus.embedding import integer_inverse
+from kamcore.torus.embedding import SPARSE_DIMENSION, integer_inverse
 from kamcore.torus.frequency import Frequency
 
 # The bounds on the vector field are taken to hold this far from the torus. The paper prints no
@@ -81,6 +81,14 @@ class Verdicts(Record):
 def check_constants(norms: MeasuredNorms, settings: CheckSettings) -> Verdicts:
     """Return the verdicts that the settings ask for."""
     as_published = "as_published" in settings.verdicts and norms.model == "planets"
+    if len(norms.frame) >= SPARSE_DIMENSION and not norms.strips:
+        reason = (
+            "With five angles or more, a torus in float64 has far too few digits for the theorem."
+        )
+        return Verdicts(
+            as_published=_not_applicable(reason) if as_published else None,
+            strip=_not_applicable(reason) if "strip" in settings.verdicts else None,
+        )
     return Verdicts(
         as_published=_as_published(norms) if as_published else None,
         strip=_on_strip(norms, settings) if "strip" in settings.verdicts else None,

@@ -200,7 +200,8 @@ class Experiment(DocumentedSection):
     system: SystemSettings = Field(default=None)  # type: ignore[assignment]
     """Where the parameters come from. The default is the system of the experiment `paper`."""
     tolerance: float = 1e-12
-    """The largest invariance error to accept. Left out with `proof` on: what the proof needs."""
+    """The largest invariance error to accept. If left out: what a proof needs, with `proof` on, and
+    what is cheap, for more than two planets."""
     check: CheckSettings = CheckSettings()
     """The numerical check of the KAM theorem."""
     proof: ProofSettings | bool = False

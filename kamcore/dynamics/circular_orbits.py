@@ -18,7 +18,6 @@ from kamcore.solver.guess_correction import TARGET, correct_guess, sampled_error
 from kamcore.solver.initial_condition import located
 from kamcore.solver.restart import Folder
 from kamcore.torus import truncation
-from kamcore.torus.embedding import integer_inverse
 from kamcore.torus.torus import Torus
 
 # The state is excited if a radius is below this multiple of the guess's relative error.
@@ -104,9 +103,7 @@ def _scaled(model: Planets, torus: Torus, factors: np.ndarray) -> Torus:
     By d'Alembert's rule, the harmonic j of a mode is proportional to amplitude^|j|. Each j becomes
     an axis of the integer frame, so that no short tangent is computed as a difference of long ones.
     """
-    angles = model.winding.copy()
-    angles[_eccentricity_rows(model)] = model.phi_winding
-    torus = torus.in_frame(integer_inverse(angles).T)
+    torus = torus.in_frame(model.pair_frame)
     weights = np.prod(factors ** abs(torus.modes[:, _eccentricity_rows(model)]), axis=1)
     torus = replace(torus, coefficients=torus.coefficients * weights).truncated(FLOOR)
     return replace(torus, grid=truncation.grid_for(torus.extent + 1))

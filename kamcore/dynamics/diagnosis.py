@@ -6,7 +6,7 @@ others show in an integrated orbit: crossing ellipses, chaos, and some mean-moti
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import combinations, combinations_with_replacement
+from itertools import combinations, combinations_with_replacement, product
 from math import gcd
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from kamcore.dynamics.frequency_analysis import mean_motions, trend
 from kamcore.dynamics.nbody import Orbit, at_times, integrate, time_step
 from kamcore.errors import InputError, NoTorus
 from kamcore.models.ellipses import State, clearances
+from kamcore.torus.near_resonances import combination
 
 # Limits on the state.
 RADIAL = 1e-12  # An orbit with 1 - e below this is a straight line, but for rounding.
@@ -29,6 +30,7 @@ MOON_ORBITS = 20  # A moon stays with its planet for at least this many of its o
 
 # Tests of an integrated orbit.
 MAX_RATIO_TERM = 32  # the largest p of the period ratios p:q whose resonant angles are tested
+MAX_TRIPLE_TERM = 8  # the largest p and r of the angles p lambda_i - (p + r) lambda_j + r lambda_k
 MIXTURES = np.linspace(0, np.pi, 12, endpoint=False)  # the angles t of e_i cos t + e_j sin t
 # From this order of a resonance, the centre of a libration can swing as widely as the angle does
 # about that centre.
@@ -88,8 +90,10 @@ def unsupported_feature(state: State, names: Sequence[str]) -> str | None:
     direction and in nearly one plane.
     """
     if state.is_spatial:
-        inner, outer = np.cross(*state.canonical(1))
-        degrees = np.degrees(np.arctan2(np.linalg.norm(np.cross(inner, outer)), inner @ outer))
+        degrees = max(
+            np.degrees(np.arctan2(np.linalg.norm(np.cross(inner, outer)), inner @ outer))
+            for inner, outer in combinations(np.cross(*state.canonical(1)), 2)
+        )
         if degrees > 180 - KOZAI_ANGLE:
             return f"The orbits are retrograde, with a mutual inclination of {degrees:.0f}°"
         if degrees > KOZAI_ANGLE:
@@ -136,24 +140,59 @@ def diagnose(state: State, orbit: Orbit, names: Sequence[str]) -> Commensurabili
         raise
     if resonance and resonance.p == resonance.q:
         raise unsupported(f"{names[resonance.i]} and {names[resonance.j]} share one orbit")
-    if resonance and len(names) > 2:
-        i, j, p, q = resonance
-        raise NoTorus(
-            f"{names[i]} and {names[j]} are in the {p}:{q} mean-motion resonance, and kamcore "
-            "finds resonant tori only for two planets. Leave the others out.",
-            "resonance",
-        )
+    if len(names) > 2:
+        _refuse_resonances(orbit, names)
     return resonance
 
 
+def _refuse_resonances(orbit: Orbit, names: Sequence[str]) -> None:
+    """Raise NoTorus, with the name of each resonance, if any of three or more planets librate."""
+    pairs = [
+        f"{names[i]} and {names[j]} are in the {p}:{q} mean-motion resonance"
+        for i, j, p, q in _librating_pairs(orbit)
+    ]
+    triples = [
+        f"{combination(k, tuple(names))} librates, which is a resonance of three planets"
+        for k in _librating_triples(orbit)
+    ]
+    if found := pairs + triples[:1]:
+        chain = "This is a resonant chain, and " if len(found) > 1 else ""
+        raise NoTorus(
+            f"{'; '.join(found)}. {chain}kamcore finds resonant tori only for two planets. Leave "
+            "the others out.",
+            "resonance",
+        )
+
+
+def _librating_triples(orbit: Orbit) -> Iterator[tuple[int, ...]]:
+    """Yield each k whose angle k . lambda librates, with three entries that add up to zero."""
+    rates, terms = mean_motions(orbit), range(1, MAX_TRIPLE_TERM + 1)
+    for triple, p, r in product(combinations(range(len(rates)), 3), terms, terms):
+        k = np.zeros(len(rates), int)
+        k[list(triple)] = p, -p - r, r
+        if gcd(p, r) > 1 or abs(k @ rates) * orbit.duration > 2 * np.pi:
+            continue
+        if _librates(orbit, k @ orbit.rates * orbit.times + orbit.lags @ k, 2 * np.pi):
+            yield tuple(k.tolist())
+
+
+def _librates(orbit: Orbit, angle: np.ndarray, widest: float) -> bool:
+    advance = abs(trend(orbit.times, angle)[0]) * orbit.duration  # that of a slow circulation
+    return bool(np.ptp(angle) < widest and advance < min(np.ptp(angle), 2 * np.pi) / 4)
+
+
 def find_resonance(orbit: Orbit) -> Commensurability | None:
+    return next(_librating_pairs(orbit), None)
+
+
+def _librating_pairs(orbit: Orbit) -> Iterator[Commensurability]:
     """Search for a librating angle p lambda_j - q lambda_i - k varpi_i - (p - q - k) varpi_j.
 
     The two perihelia may also be replaced by the argument of a linear combination of the two
     eccentricity vectors.
     """
     if len(orbit.times) < 100:
-        return None
+        return
     orbit = orbit[:: len(orbit.times) // 100_000 + 1]
     for i, j, p, q in _near_ratios(mean_motions(orbit), orbit.masses):
         slow = (p * orbit.rates[j] - q * orbit.rates[i]) * orbit.times
@@ -166,11 +205,8 @@ def find_resonance(orbit: Orbit) -> Commensurability | None:
             *(p - q) * perihelia,
         ]
         angle = min((slow - each for each in combined), key=np.ptp)
-        advance = abs(trend(orbit.times, angle)[0]) * orbit.duration
-        is_bounded = np.ptp(angle) < (4 if p - q >= HIGH_ORDER else 2) * np.pi
-        if is_bounded and advance < min(np.ptp(angle), 2 * np.pi) / 4:  # not a slow circulation
-            return Commensurability(i, j, p, q)
-    return None
+        if _librates(orbit, angle, (4 if p - q >= HIGH_ORDER else 2) * np.pi):
+            yield Commensurability(i, j, p, q)
 
 
 def check_crossing(orbit: Orbit, names: Sequence[str], margin: bool = True) -> None:

@@ -78,6 +78,18 @@ def strongest_line(times: np.ndarray, signal: np.ndarray, band: float) -> float:
     return brentq(slope, low, high, xtol=1e-13 * frequencies[1])
 
 
+def linear_lines(orbit: Orbit, linear: np.ndarray, to_modes: np.ndarray) -> SpectralLines:
+    """Return an orbit's own mean motions, with the secular frequencies of the linear theory."""
+    signals = to_modes @ orbit.eccentricities.T * np.exp(-1j * np.outer(linear, orbit.times))
+    amplitudes = signals @ sin8_window(len(orbit.times))
+    slopes, longitudes = trend(orbit.times, orbit.lags)
+    return SpectralLines(
+        np.array([orbit.rates + slopes, linear]),
+        np.array([longitudes, np.angle(amplitudes)]),
+        abs(amplitudes * np.linalg.inv(to_modes).diagonal()),
+    )
+
+
 def analyse(orbit: Orbit, linear: np.ndarray, to_modes: np.ndarray) -> SpectralLines:
     """Return the fundamental frequencies of an orbit, given its Laplace-Lagrange solution.
 

@@ -177,7 +177,7 @@ def interpolate(
 ) -> Torus:
     """Return the torus that interpolates a map from the model's angles (N, d) to states (2d, N)."""
     d, is_angle = model.dimension, model.winding.any(axis=1)
-    frame, shape = np.eye(d, dtype=int), np.full(d, 8 if d < 5 else 6)
+    frame, shape = np.eye(d, dtype=int), np.full(d, 8)
     while True:
         grid = Grid(tuple(shape.tolist()))
         theta = np.transpose([grid.linear(axis) for axis in frame.T])

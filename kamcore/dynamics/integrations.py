@@ -2,7 +2,8 @@
 
 It is an N-body integration where that is quick or necessary, and otherwise one of the averaged
 equations. Its length is set by the *beat period*: the longest period of a difference of two secular
-frequencies.
+frequencies. Three or more planets get only a short run, since their first guess is the linear
+theory.
 """
 
 import logging
@@ -22,7 +23,7 @@ from kamcore.dynamics.diagnosis import (
     diagnose,
     find_resonance,
 )
-from kamcore.dynamics.frequency_analysis import SpectralLines, analyse, mean_motions
+from kamcore.dynamics.frequency_analysis import SpectralLines, analyse, linear_lines, mean_motions
 from kamcore.dynamics.nbody import Orbit, inner_period, integrate, least_aliasing_stride, time_step
 from kamcore.errors import MeasuredMotion, NoTorus
 from kamcore.models.ellipses import State
@@ -46,17 +47,19 @@ MIN_BEATS = 6  # The window needs so many beat periods to separate two frequenci
 MAX_DISAGREEMENT = 0.2  # Beyond this `secular.disagreement`, averaging gives too poor a guess.
 MAX_SECULAR_TURNS = 2000  # the most turns of the fastest secular mode in an averaged integration
 
+Method = Literal["n-body", "averaged", "linear"]
 METHODS = {
     "n-body": "frequency analysis of an N-body integration",
     "averaged": "frequency analysis of the motion averaged over the mean longitudes, to first "
     "order in the masses",
+    "linear": "the mean motions of an N-body integration, and Laplace and Lagrange's linear theory",
 }
 
 
 class Analysis(Record):
     """The record, in parameters.json, of the integration that gave the frequencies."""
 
-    method: Literal["n-body", "averaged"]
+    method: Method
     description: str
     duration: float
     angles: list[float]  # the torus's angles at the state
@@ -64,7 +67,7 @@ class Analysis(Record):
 
 
 class IntegrationPlan(NamedTuple):
-    method: Literal["n-body", "averaged"]
+    method: Method
     duration: float
 
     def run(self, state: State) -> Orbit:
@@ -117,7 +120,8 @@ class Integration:
 
         A resonant orbit need not be, since its frequencies are found later, from its section.
         """
-        return bool(self.resonance) or self.orbit.duration > MIN_BEATS * self.beat_period
+        is_needless = bool(self.resonance) or self.plan.method == "linear"
+        return is_needless or self.orbit.duration > MIN_BEATS * self.beat_period
 
 
 def short_integration(state: State) -> Orbit:
@@ -133,6 +137,10 @@ def short_integration(state: State) -> Orbit:
 
 def first_plan(state: State) -> IntegrationPlan:
     """Choose the method and the duration, from the linear theory and a short integration."""
+    if len(state.masses) > 2:
+        outer = 2 * np.pi / state.ellipses().mean_motions[-1]
+        limits = SHORTEST_RUN * inner_period(state), _duration_of(state, QUICK_RUN)
+        return IntegrationPlan("linear", float(np.clip(OUTER_ORBITS * outer, *limits)))
     linear = secular.linear_modes(state.ellipses())[0]
     period, beat_period, short = inner_period(state), _beat_period(linear), short_integration(state)
     limits = SHORTEST_RUN * period, _duration_of(state, LONGEST_RUN)
@@ -152,17 +160,15 @@ def is_quick(state: State, plan: IntegrationPlan) -> bool:
 
 def nbody_fallback(
     state: State, slow: np.ndarray, names: Sequence[str], memory: float
-) -> tuple[Integration | None, bool]:
+) -> tuple[Integration, bool]:
     """Run an N-body integration to replace an averaged one that has these slow frequencies.
 
-    Returns the integration, if one was run, and whether a torus can be fitted to it. A very long
+    Returns the integration, and whether a torus can be fitted to it. A very long
     integration is preceded by a shorter one, which may show chaos or a faster libration.
     """
     needed = MIN_BEATS * 2 * np.pi / abs(slow).min()
     longest = _duration_of(state, LONGEST_RUN)
     if not needed < longest:
-        if len(names) > 2:  # Their section has too many angles to be worth the wait.
-            return None, False
         shorter = search_for_chaos(state, names, None)
         longest = _duration_of(state, int(min(LAST_RESORT_RUN, memory / BYTES_PER_ORBIT)))
         if shorter.resonance or needed > longest:
@@ -205,12 +211,15 @@ def run_and_analyse(
         plan.duration / inner_period(state),
     )
     orbit = orbit or plan.run(state)
-    record_motion(orbit, plan.method)
-    if plan.method == "averaged":
+    is_averaged = plan.method == "averaged"
+    record_motion(orbit, "averaged" if is_averaged else "n-body")
+    if is_averaged:
         check_crossing(orbit, names)
-    resonance = diagnose(state, orbit, names) if plan.method == "n-body" else None
-    lines = analyse(orbit, *secular.linear_modes(state.ellipses()))
-    return Integration(plan, orbit, lines, resonance)
+    resonance = None if is_averaged else diagnose(state, orbit, names)
+    method = linear_lines if plan.method == "linear" else analyse
+    return Integration(
+        plan, orbit, method(orbit, *secular.linear_modes(state.ellipses())), resonance
+    )
 
 
 def extend_until_resolved(

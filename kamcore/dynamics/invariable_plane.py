@@ -22,26 +22,26 @@ class InvariableFrame(NamedTuple):
     inclination: float  # the largest mutual inclination of the given orbits, in degrees
 
 
-def to_invariable_plane(given: State, how: str | None) -> InvariableFrame:
+def to_invariable_plane(given: State, how: str) -> InvariableFrame:
     """Refer a state in space to the plane that is normal to its total angular momentum.
 
     `how` is the config's `plane`. "keep" leaves the orbits inclined. "rotate" turns each orbit into
     the plane about its line of nodes, which keeps its size and shape, and "project" drops the third
-    coordinate. None acts like "keep", but its messages suit a user who has no such setting.
+    coordinate.
     """
     masses, vectors = given.masses, np.array(given.canonical(1))
     poles = np.cross(*vectors)
     pole = _unit(poles.sum(axis=0))
     inclination = max(_angle(*pair) for pair in combinations(poles, 2))
-    spatial = how in ("keep", None) and inclination > COPLANAR
-    if spatial:
-        _require_pair(len(masses), inclination, how)
-    elif not (tilt := max(_angle(each, pole) for each in poles)) < MAX_TILT:
+    spatial = how == "keep" and inclination > COPLANAR
+    if spatial and inclination > RETROGRADE:
+        raise unsupported("The planets go opposite ways in one plane")
+    if not spatial and not (tilt := max(_angle(each, pole) for each in poles)) < MAX_TILT:
         raise InputError(
             f"An orbit is tilted by {tilt:.0f} degrees to the invariable plane, and only those "
-            f"below {MAX_TILT} can be flattened. For two planets, use `plane: keep`."
+            f"below {MAX_TILT} can be flattened. Use `plane: keep`."
         )
-    elif how != "project":
+    if not spatial and how != "project":
         vectors = _rotate(vectors, _unit(poles), pole)
     # Rotating the plane about its own line of nodes keeps the source's origin of longitudes.
     up = np.array([0, 0, np.copysign(1, pole[2])])
@@ -49,22 +49,6 @@ def to_invariable_plane(given: State, how: str | None) -> InvariableFrame:
     x, y = vectors @ axes[: 3 if spatial else 2].T
     velocities = y / masses[:, None] + y.sum(axis=0)
     return InvariableFrame(replace(given, positions=x, velocities=velocities), axes, inclination)
-
-
-def _require_pair(count: int, inclination: float, how: str | None) -> None:
-    """Refuse inclined orbits that the model in space cannot describe."""
-    if count > 2:
-        remedy = (
-            "Choose two with `bodies`, or flatten them with `plane: rotate`."
-            if how
-            else "Keep two in the Simulation, or put all their orbits in one plane."
-        )
-        raise InputError(
-            f"The orbits are inclined to each other by up to {inclination:.2g} degrees, and the "
-            f"model in space has two planets. {remedy}"
-        )
-    if inclination > RETROGRADE:
-        raise unsupported("The planets go opposite ways in one plane")
 
 
 def _angle(first: np.ndarray, second: np.ndarray) -> float:

@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from kamcore import models
 from kamcore.dynamics import integrations, secular
 from kamcore.dynamics.diagnosis import (
     check_orbits,
@@ -18,9 +19,11 @@ from kamcore.dynamics.diagnosis import (
 from kamcore.dynamics.frequency_analysis import mean_motions, sin8_window
 from kamcore.dynamics.integrations import Analysis, Integration
 from kamcore.dynamics.invariable_plane import COPLANAR, to_invariable_plane
+from kamcore.dynamics.linear_guess import linear_theory
 from kamcore.dynamics.nbody import Orbit, inner_period, integrate
 from kamcore.dynamics.system import System
 from kamcore.errors import InputError, NoTorus
+from kamcore.models import Planets, planetary
 from kamcore.models.ellipses import Ellipses, State
 from kamcore.records import Record
 from kamcore.torus.reference_frame import Vector
@@ -56,7 +59,7 @@ class Measurement(Record):
     mean_G: list[str]
     precession: list[str]
     free_eccentricities: list[float]
-    apsides: Literal["librate", "circulate"]
+    apsides: Literal["librate", "circulate"] | None  # None if the orbit is too short to tell
     state: CanonicalState
     axes: list[Vector]  # the coordinate axes of the state, in the source's frame
     inclined: bool = False  # whether the model is the one in space
@@ -68,8 +71,12 @@ class Measurement(Record):
     warnings: list[str]
     names: list[str]
 
+    @property
+    def planets(self) -> Planets:
+        return planetary(models.from_json(self.to_json() | {"model": "planets"}))
 
-def measure(system: System, plane: str | None = "keep") -> tuple[Measurement, Orbit]:
+
+def measure(system: System, plane: str = "keep") -> tuple[Measurement, Orbit]:
     """Return the model, the frequencies and the state of a system, and the orbit that gave them.
 
     Raises NoTorus if the orbit shows that there is no torus. `plane` is passed to
@@ -83,11 +90,11 @@ def measure(system: System, plane: str | None = "keep") -> tuple[Measurement, Or
     if flattened:
         verb = "rotated about its nodes into" if plane == "rotate" else "projected onto"
         assumptions.append(f"Each orbit is {verb} the invariable plane (`plane`).")
-        warnings.append(_coplanar_warning(flattened, len(system.names)))
+        warnings.append(_coplanar_warning(flattened))
     elif inclination > ROUNDING_ANGLE and not state.is_spatial:
         assumptions.append(f"The orbits' planes, {inclination:.1g}° apart, are taken as one.")
     feature = unsupported_feature(state, system.names)
-    with marked_as_coplanar(flattened, len(system.names)), failing_as_unsupported(feature):
+    with marked_as_coplanar(flattened), failing_as_unsupported(feature):
         plan = integrations.first_plan(state)
         if feature and not integrations.is_quick(state, plan):
             raise unsupported(feature)
@@ -108,36 +115,54 @@ def measure(system: System, plane: str | None = "keep") -> tuple[Measurement, Or
         )
     lines, orbit = integration.lines, integration.orbit
 
-    # The model's variables, in which errors are measured, are weighted by mass over mu. So mu
-    # follows the lightest planet if that is much lighter than the others.
-    heaviest, is_light = state.masses.max(), LIGHT_MASS_RATIO * state.masses < state.masses.max()
-    exponent = round(np.log10(state.masses.min() if is_light.any() else heaviest))
-    exponent = max(exponent, round(np.log10(heaviest)) - MAX_MASS_EXPONENT)
-    mu = float(f"1e{exponent}")
+    mu_text, reference = _mass_parameter(state.masses)
+    mu = float(mu_text)
     x, y = state.canonical(mu)
     momenta = sin8_window(len(orbit.times)) @ orbit.ellipses.state().angular_momenta(mu)
     apsides = np.unwrap(np.diff(np.angle(orbit.eccentricities)), axis=0)
+    librates = np.any(np.ptp(apsides, axis=0) < 2 * np.pi)
     measurement = Measurement(
         names=list(system.names),
-        mu=f"1e{exponent}",
+        mu=mu_text,
         masses=_decimals(state.masses / mu),
         omega=_decimals(lines.omega),
         total_angular_momentum=repr(float(state.angular_momenta(mu).sum())),
         mean_G=_decimals(momenta.cumsum()[:-1]),
         precession=_decimals(lines.rates[1]),
         free_eccentricities=lines.amplitudes.tolist(),
-        apsides="librate" if np.any(np.ptp(apsides, axis=0) < 2 * np.pi) else "circulate",
+        apsides=None
+        if integration.plan.method == "linear"
+        else "librate"
+        if librates
+        else "circulate",
         state=CanonicalState(x=x.tolist(), y=y.tolist()),
         axes=axes.tolist(),
         inclined=state.is_spatial,
         flattened=flattened,
         light_speed=light_speed,
-        reference=int(state.masses.argmax()) if is_light[-1] else -1,
+        reference=reference,
         analysis=integration.analysis,
         assumptions=assumptions,
         warnings=warnings,
     )
+    if integration.plan.method == "linear":  # This also gives the frequencies of any nodes.
+        rates = linear_theory(model := measurement.planets, lines.rates[0])[0]
+        measurement = measurement.model_copy(update={"omega": _decimals(rates @ model.pair_frame)})
     return measurement, orbit
+
+
+def _mass_parameter(masses: np.ndarray) -> tuple[str, int]:
+    """Return mu, and the index of the model's reference planet.
+
+    The model's variables, in which errors are measured, are weighted by mass over mu. So the mu of
+    a pair follows the lighter planet if that is much lighter than the other.
+    """
+    heaviest, is_light = masses.max(), LIGHT_MASS_RATIO * masses < masses.max()
+    is_pair = len(masses) == 2
+    exponent = round(np.log10(masses.min() if is_pair and is_light.any() else heaviest))
+    exponent = max(exponent, round(np.log10(heaviest)) - MAX_MASS_EXPONENT)
+    is_last = masses[-1] == heaviest or (is_pair and not is_light[-1])
+    return f"1e{exponent}", -1 if is_last else int(masses.argmax())
 
 
 def has_relativity(system: System) -> bool:
@@ -156,7 +181,7 @@ def has_relativity(system: System) -> bool:
 
 
 @contextmanager
-def marked_as_coplanar(flattened: float | None, count: int) -> Iterator[None]:
+def marked_as_coplanar(flattened: float | None) -> Iterator[None]:
     """Add to a NoTorus from this block that it concerns the coplanar approximation of the system.
 
     `flattened` is the mutual inclination in degrees that was set to zero, if there was one.
@@ -166,14 +191,16 @@ def marked_as_coplanar(flattened: float | None, count: int) -> Iterator[None]:
     except NoTorus as failure:
         if not flattened:
             raise
-        warning = _coplanar_warning(flattened, count)
+        warning = _coplanar_warning(flattened)
         message = f"{failure} This is said of a flattened copy. {warning}"
         raise NoTorus(message, failure.kind) from None
 
 
-def _coplanar_warning(degrees: float, count: int) -> str:
-    remedy = "`plane: keep` leaves them" if count == 2 else "`plane: keep` leaves two planets'"
-    return f"The orbits' planes were {degrees:.3g}° apart, and were made one. {remedy} as they are."
+def _coplanar_warning(degrees: float) -> str:
+    return (
+        f"The orbits' planes were {degrees:.3g}° apart, and were made one. "
+        "`plane: keep` leaves them as they are."
+    )
 
 
 def _with_mean_periods(

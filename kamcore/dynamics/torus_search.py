@@ -19,7 +19,10 @@ from kamcore.dynamics.diagnosis import (
     nearest_resonance,
     unsupported_feature,
 )
+from kamcore.dynamics.following import with_agreement
+from kamcore.dynamics.frequency_analysis import mean_motions
 from kamcore.dynamics.integrations import Analysis
+from kamcore.dynamics.linear_guess import arc_of, linear_guess
 from kamcore.dynamics.measure import Measurement
 from kamcore.dynamics.nbody import Orbit, stroboscope
 from kamcore.errors import NoTorus
@@ -28,7 +31,9 @@ from kamcore.models.ellipses import State
 from kamcore.records import Record
 from kamcore.solver.guess_correction import correct_guess, sampled_error
 from kamcore.solver.initial_condition import located, nearest
+from kamcore.solver.iteration import Iterate
 from kamcore.solver.restart import Folder
+from kamcore.solver.sparse_iteration import SparseNewton
 from kamcore.torus.reference_frame import ReferenceFrame
 from kamcore.torus.torus import Torus
 
@@ -48,7 +53,7 @@ QUICK_MEMORY = 1.5e9  # On a grid of so many bytes, a Newton step takes seconds.
 class FitSummary(Record):
     """What continuation.json records about the fit."""
 
-    orbit: str  # "n-body" or "averaged"
+    orbit: str  # "n-body", "averaged" or "linear"
     fitted_modes: int
     steered: bool  # whether the torus was constrained to pass through the state
     frequency_change: list[float]  # relative to the frequencies of the guess
@@ -77,6 +82,8 @@ class TorusSearch:
                 return self._single_attempt(state, omega, analysis)
         integration, orbit = None, self.orbit
         try:
+            if analysis.method == "linear":
+                return self._from_linear_theory()
             if analysis.method == "averaged":
                 try:
                     return self._from_averaging(state, analysis)
@@ -86,7 +93,7 @@ class TorusSearch:
                     log.info("%s Trying the N-body orbit.", failure)
                     slow, names = omega[self.model.count :], self.measured.names
                     integration, fits = integrations.nbody_fallback(state, slow, names, self.memory)
-                    if not (integration and fits):
+                    if not fits:
                         raise
                     orbit, analysis = integration.orbit, integration.analysis
                     omega = integration.lines.omega
@@ -100,6 +107,19 @@ class TorusSearch:
                 return found
             raise self._explained(failure, integration) from None
 
+    def _from_linear_theory(self) -> tuple[Torus, FitSummary]:
+        """Return the torus of three or more planets, with as many modes as are cheap."""
+        chart, longitude = self.model.from_cartesian(*self.measured.state.arrays)
+        update = {"hidden": (float(longitude),), "state": tuple(chart.tolist())}
+        arc, place = arc_of(self.model, chart), self.place.model_copy(update=update)
+        guess = linear_guess(self.model, arc, mean_motions(self.orbit), place)
+        torus = SparseNewton(None, self.memory, arc).converge(Iterate(guess), self.restart).torus
+        torus = with_agreement(torus)
+        change = (torus.frequency.floats / guess.frequency.floats - 1).tolist()
+        return torus, FitSummary(
+            orbit="linear", fitted_modes=len(guess.modes), steered=True, frequency_change=change
+        )
+
     def _from_averaging(self, state: State, analysis: Analysis) -> tuple[Torus, FitSummary]:
         guess = initial_guess.from_averaging(self.model, state, self.orbit)
         return self._corrected(guess, analysis, state)
@@ -112,6 +132,8 @@ class TorusSearch:
         In space it needs a fair guess, and in the plane it is held to a small grid.
         """
         search = self if state.is_spatial else replace(self, memory=min(self.memory, QUICK_MEMORY))
+        if analysis.method == "linear":
+            return self._from_linear_theory()
         if analysis.method == "n-body":
             return search._from_orbit(state, self.orbit, omega, analysis, lengths=1)
         guess = initial_guess.from_averaging(self.model, state, self.orbit)

@@ -90,6 +90,18 @@ class Grid:
         self._in_parallel(first_axis, len(arrays), self._columns, self._padded_shape[0])
         return even.reshape(*leading, -1), odd.reshape(*leading, -1)
 
+    def synthesis(
+        self, modes: np.ndarray, coefficients: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values (rows, points) of the even and the odd part of each row's series."""
+        even, odd = parallel.claimed(np.empty((2, len(coefficients), prod(self.half_shape))))
+        series = parallel.claimed(np.zeros(self.shape))
+        positions = np.ravel_multi_index(tuple(modes.T), self.shape, "wrap")
+        for j, row in enumerate(coefficients):
+            series.ravel()[positions] = row
+            self.values(series, (even[j], odd[j]))
+        return even, odd
+
     def series(self, even: np.ndarray, odd: np.ndarray) -> np.ndarray:
         """Return the series whose parts have these values. Both arguments are overwritten."""
         leading = even.shape[:-1]

@@ -1,29 +1,48 @@
 """Evaluate Fourier series at scattered points."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from kamcore import parallel
+from kamcore.fourier.modes import distinct
 
 
 class Series:
     """The function from theta (..., d) to sum_m c_jm exp(i m . theta), of shape (len(c), ...).
 
-    The last axis is summed by a matrix product, so only distinct lines of modes need exponentials.
+    Each mode is cut into a head and a tail, and only the distinct ones need exponentials. The
+    tails are summed by the product of a sparse matrix.
     """
 
     def __init__(self, modes: np.ndarray, coefficients: np.ndarray) -> None:
-        extent = abs(modes).max(axis=0, initial=0)
-        line_keys = np.ravel_multi_index((modes + extent).T, 2 * extent + 1) // (2 * extent[-1] + 1)
-        _, first, line = np.unique(line_keys, return_index=True, return_inverse=True)
-        self._lines, self._last = modes[first, :-1], np.arange(-extent[-1], extent[-1] + 1)
-        self._table = np.zeros((len(coefficients), len(first), len(self._last)))
-        self._table[:, line, modes[:, -1] + extent[-1]] = coefficients
+        self._cut, self._count = modes.shape[1] // 2, len(coefficients)
+        (self._heads, head), (self._tails, tail) = map(distinct, np.split(modes, [self._cut], 1))
+        rows = head + len(self._heads) * np.arange(self._count)[:, None]
+        self._table = csr_array(
+            (coefficients.ravel(), (rows.ravel(), np.tile(tail, self._count))),
+            (self._count * len(self._heads), len(self._tails)),
+        )
 
     def __call__(self, theta: np.ndarray) -> np.ndarray:
-        points = np.remainder(theta, 2 * np.pi).reshape(-1, theta.shape[-1])
-        result = np.empty((len(self._table), len(points)), complex)
-        for piece in parallel.pieces(len(points), 2**20 // (len(self._lines) + 1) + 1):
-            last_waves = np.exp(1j * np.outer(self._last, points[piece, -1]))
-            sums = (self._table @ last_waves.view(float)).view(complex)
-            result[:, piece] = (sums * np.exp(1j * (self._lines @ points[piece, :-1].T))).sum(1)
-        return result.reshape(len(result), *theta.shape[:-1])
+        points = np.remainder(theta, 2 * np.pi).reshape(-1, theta.shape[-1]).T
+        result = np.empty((self._count, points.shape[1]), complex)
+
+        def fill(piece: slice) -> None:
+            first, second = np.split(points[:, piece], [self._cut])
+            heads, tails = _waves(self._heads, first), _waves(self._tails, second)
+            sums = (self._table @ tails.view(float)).view(complex)
+            result[:, piece] = np.einsum("jhp,hp->jp", sums.reshape(-1, *heads.shape), heads)
+
+        size = max(16, 2**17 // (sum(self._table.shape) + 1))
+        parallel.each(fill, parallel.pieces(points.shape[1], size))
+        return result.reshape(self._count, *theta.shape[:-1])
+
+
+def _waves(modes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return exp(i m . theta) (modes, points), as products of the powers of each angle."""
+    waves = np.ones((len(modes), points.shape[1]), complex)
+    for indices, angles in zip(modes.T, points, strict=True):
+        lowest = indices.min(initial=0)
+        powers = np.exp(1j * np.outer(np.arange(lowest, indices.max(initial=0) + 1), angles))
+        waves *= powers[indices - lowest]
+    return waves

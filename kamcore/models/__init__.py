@@ -6,11 +6,21 @@ from typing import Any
 
 from kamcore.models.custom import Custom
 from kamcore.models.inclined import InclinedPair
+from kamcore.models.inclined_planets import InclinedPlanets
 from kamcore.models.model import Model
 from kamcore.models.planets import Libration, Planets, planetary
 from kamcore.tapes.tape import Tape
 
-__all__ = ["Custom", "InclinedPair", "Libration", "Model", "Planets", "from_json", "planetary"]
+__all__ = [
+    "Custom",
+    "InclinedPair",
+    "InclinedPlanets",
+    "Libration",
+    "Model",
+    "Planets",
+    "from_json",
+    "planetary",
+]
 
 
 def from_json(data: dict[str, Any]) -> Model:
@@ -20,7 +30,8 @@ def from_json(data: dict[str, Any]) -> Model:
         return Custom(mu, Tape.from_json(data["tape"]))
     masses = tuple(map(Fraction, data["masses"]))
     libration = Libration.from_json(data) if "winding" in data else None
-    kind = InclinedPair if data.get("inclined") else Planets
+    in_space = InclinedPair if len(masses) == 2 else InclinedPlanets
+    kind = in_space if data.get("inclined") else Planets
     light_speed = Fraction(data["light_speed"]) if data.get("light_speed") else None
     total = Fraction(data["total_angular_momentum"])
     return kind(mu, masses, total, libration, light_speed, index(data.get("reference", -1)))

@@ -63,6 +63,10 @@ class Custom(Model):
     def winding(self) -> np.ndarray:
         return np.eye(self.tape.inputs // 2, dtype=int)
 
+    @cached_property
+    def harmonics(self) -> np.ndarray:
+        return structure.harmonics(self.tape, self.dimension)
+
     @property
     def written_tape(self) -> Tape:
         return self.tape

@@ -38,6 +38,11 @@ class Model(ABC):
         A position with a non-zero row is an angle.
         """
 
+    @property
+    @abstractmethod
+    def harmonics(self) -> np.ndarray:
+        """Some modes (count, d) of the model's own angles, of which all the others are sums."""
+
     @abstractmethod
     def hamiltonian(self, q: np.ndarray, p: np.ndarray) -> Any:
         """Return H(q, p), for traced numbers."""

@@ -117,8 +117,26 @@ class Planets(Model):
     @property
     def delaunay_winding(self) -> np.ndarray:
         """The winding matrix of a torus whose angles are Delaunay's (l, ghat)."""
-        psi = np.eye(self.count, 2 * self.count - 1, dtype=int) - self.phi_winding  # l_i - phi_i
-        return np.vstack([psi[self.others], np.zeros_like(psi)])
+        return np.vstack([self._longitude_winding[self.others], np.zeros_like(self.phi_winding)])
+
+    @property
+    def _longitude_winding(self) -> np.ndarray:
+        """The winding of each lambda_i - lambda_n = l_i - phi_i, and then of each -phi_i."""
+        phi = self.phi_winding[: self.count]
+        return np.vstack([np.eye(self.count, phi.shape[1], dtype=int) - phi, -phi])
+
+    @property
+    def pair_frame(self) -> np.ndarray:
+        """The integer frame in which each pair (q, p) turns with an angle of its own."""
+        angles = self.winding.copy()
+        angles[~angles.any(axis=1)] = self.phi_winding
+        return np.linalg.inv(angles).round().astype(int).T
+
+    @cached_property
+    def harmonics(self) -> np.ndarray:
+        """The differences of two longitudes, mean or of pericentres (d'Alembert's rule)."""
+        longitudes = self._longitude_winding
+        return (longitudes[:, None] - longitudes).reshape(-1, self.dimension)
 
     def hamiltonian(self, q: np.ndarray, p: np.ndarray) -> Any:
         return self._hamiltonian(q, p, self.total_angular_momentum)
@@ -222,7 +240,8 @@ class Planets(Model):
     @cached_property
     def _cartesian_tape(self) -> Tape:
         def inertial(z: np.ndarray) -> np.ndarray:
-            return self._in_plane(*np.split(z[:-1], 2)) @ _rotation(z[-1]).T
+            vectors = self._in_plane(*np.split(z[:-1], 2))
+            return np.hstack([vectors[:, :2] @ _rotation(z[-1]).T, vectors[:, 2:]])
 
         return trace(inertial, 2 * self.dimension + 1)
 
@@ -230,7 +249,9 @@ class Planets(Model):
         """Return the positions and momenta (..., n, 2) in the inertial frame, given lambda_n."""
         shape = state.shape[1:]
         values = evaluate(self._cartesian_tape, [*state, np.broadcast_to(cyclic_angle, shape)])
-        x, y = np.moveaxis(values.reshape(2, self.count, 2, *shape), (1, 2), (-2, -1))
+        x, y = np.moveaxis(
+            values.reshape(2, self.count, len(values) // (2 * self.count), *shape), (1, 2), (-2, -1)
+        )
         return x, y
 
     def from_cartesian(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -259,7 +280,7 @@ class Planets(Model):
         q, p = np.split(state, 2)
         L, Gamma = self._actions(q, p, float(self.total_angular_momentum))
         q = (q.T + self.origins).T
-        phi = np.arctan2(q[n - 1 :], p[n - 1 :])
+        phi = np.arctan2(q[n - 1 :], p[n - 1 :])[:n]
         anomalies = self.by_planet(q[: n - 1], 0 * q[0]) + phi
         return np.concatenate([anomalies, np.diff(phi, axis=0), L, (L - Gamma).cumsum(0)[:-1]])
 

@@ -1,5 +1,6 @@
 """Verify exactly, from a model's tape, the symmetries that the solver and the proof rely on."""
 
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -25,6 +26,13 @@ def check(model: Model) -> None:
                 f"the Hamiltonian is not 2 pi-periodic in q[{angle}]: an angle may enter only "
                 "through sines and cosines of whole multiples of the angles."
             )
+
+
+def harmonics(tape: Tape, dimension: int) -> np.ndarray:
+    """Return the integer multiples of the angles inside each sine and cosine of a periodic tape."""
+    arguments = tuple(a for op, a, _ in tape.nodes if op in (Op.SIN, Op.COS))
+    slopes = [_slopes(replace(tape, outputs=arguments), angle) for angle in range(dimension)]
+    return np.array([[int(slope or 0) for slope in column] for column in slopes], int).T
 
 
 def is_periodic(tape: Tape, model: Model) -> bool:

@@ -48,13 +48,14 @@ def find_torus(
     """Return the invariant torus on which a system moves, or raise NoTorus with the reason.
 
     `system` is a Simulation of a star and its planets, which is left unchanged, or a dict like
-    the config's `system`. `tolerance` is the largest invariance error to accept. `relativity`,
+    the config's `system`. `tolerance` is the largest invariance error to accept. With none it is
+    1e-10, and more than two planets get what is cheap (see `Torus.agreement`). `relativity`,
     `nearest` and `memory` are as in the config, and `timeout` is in seconds. `progress` prints each
     stage; by default it does so in a terminal or a notebook.
     """
     call = Call(timeout, memory, progress, relativity=relativity, nearest=nearest)
     with call.running():
-        torus = call.run(system, TORUS, TOLERANCE if tolerance is None else tolerance)[TORUS]
+        torus = call.run(system, TORUS, tolerance)[TORUS]
     call.emit(torus.warnings, depth=2)
     return torus
 
@@ -94,11 +95,14 @@ class Call:
         self,
         system: SystemInput,
         wanted: StageFile,
-        tolerance: float = TOLERANCE,
+        tolerance: float | None = None,
         check: Callable[[System | None], None] = lambda system: None,
     ) -> Outputs:
         """Return the parameters and the wanted output. `check` may refuse the system once read."""
-        experiment, runner = read_experiment({"tolerance": tolerance}), Runner(self.memory)
+        experiment = read_experiment({"tolerance": TOLERANCE if tolerance is None else tolerance})
+        if tolerance is None:
+            experiment.model_fields_set.remove("tolerance")
+        runner = Runner(self.memory)
         steps = last_writers(plan_steps(experiment, {}))[wanted].lineage
         # The first stage is taken here, because a Simulation is not a setting, and because the
         # source's warnings must come before any failure that they may explain.
@@ -131,7 +135,7 @@ def _read(
     """Return the system if the source has a state, and the call that gives its parameters."""
     if isinstance(system, rebound.Simulation):
         read = read_simulation(system, relativity)
-        return read, partial(measure_parameters, read, "simulation", None, nearest)
+        return read, partial(measure_parameters, read, "simulation", "keep", nearest)
     if not isinstance(system, Mapping):
         raise InputError(f"Give a rebound.Simulation or a dict, not a {type(system).__name__}.")
     settings = read_experiment({"system": dict(system)}).system

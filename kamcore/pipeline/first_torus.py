@@ -25,7 +25,7 @@ from kamcore.pipeline.parameters import MeasuredParameters, Parameters
 from kamcore.records import Record
 from kamcore.solver import continuation, scaling
 from kamcore.solver.continuation import Waypoint
-from kamcore.solver.iteration import Iterate, converge
+from kamcore.solver.iteration import Iterate
 from kamcore.solver.restart import Folder, Restart
 from kamcore.tapes.in_floats import evaluate
 from kamcore.torus.frequency import Frequency
@@ -110,7 +110,7 @@ def continue_mu(
     search = TorusSearch(model, parameters, orbit, place, memory, restart, parameters.nearest)
     with (
         observing(place.planets, place.units),
-        marked_as_coplanar(parameters.flattened, model.count),
+        marked_as_coplanar(parameters.flattened),
     ):
         torus, fit = search.torus()
     warnings = *parameters.warnings, *torus.warnings
@@ -136,7 +136,8 @@ def _by_continuation(
     iterate, root = continuation.remove_translation(iterate, _fine_error(frequency), saved)
     supertorsion = continuation.supertorsion(iterate).tolist()
     route = Route(method="continuation", path=path, root=root, supertorsion=supertorsion)
-    return scaling.from_unit(converge(iterate.torus, _fine_error(frequency)), unit, unscaled), route
+    torus = continuation.converge(Iterate(iterate.torus), _fine_error(frequency)).torus
+    return scaling.from_unit(torus, unit, unscaled), route
 
 
 def _fine_error(frequency: Frequency) -> float:

@@ -12,7 +12,7 @@ from kamcore.dynamics.measure import Measurement, measure
 from kamcore.dynamics.nbody import Orbit
 from kamcore.dynamics.system import System
 from kamcore.errors import InputError
-from kamcore.models import Model, planetary
+from kamcore.models import Model
 from kamcore.models.bodies import Bodies
 from kamcore.models.custom import Custom
 from kamcore.models.ellipses import State
@@ -88,7 +88,7 @@ def extract_parameters(system: SystemSettings) -> tuple[Parameters, Orbit | None
 
 
 def measure_parameters(
-    system: System, source: str, plane: str | None, nearest: bool = False
+    system: System, source: str, plane: str, nearest: bool = False
 ) -> tuple[MeasuredParameters, Orbit]:
     """Integrate a system from its state, and return its parameters and the orbit."""
     with observing(system.names, system.units):
@@ -110,8 +110,8 @@ def measure_parameters(
         star_mass=system.star_mass,
         time_unit_days=1 / (GAUSS * system.star_mass**0.5),
         origin={
-            "mu": "the power of ten nearest to the largest mass, or to the smallest if that is "
-            "thirty times less, in units of the star's",
+            "mu": "the power of ten nearest to the largest mass, or to the smaller of two if that "
+            "is thirty times less, in units of the star's",
             "masses": system.origin["masses"],
             "omega": f"{found.analysis.description}, from {state_origin}",
             "total_angular_momentum": f"the state, from {state_origin}",
@@ -131,8 +131,7 @@ def _bodies(system: System, found: Measurement) -> Bodies:
     if system.bodies and not found.flattened:
         light_speed = light_speed and (system.bodies.light_speed or light_speed)
         return system.bodies.model_copy(update={"light_speed": light_speed})
-    model = planetary(models.from_json(found.to_json() | {"model": "planets"}))
-    state = State.from_canonical(model, *found.state.arrays)
+    state = State.from_canonical(found.planets, *found.state.arrays)
     axes = np.array(found.axes) if found.inclined else np.eye(2, 3)
     states = np.hstack([units.length * state.positions @ axes, speed * state.velocities @ axes])
     return Bodies(

@@ -14,6 +14,7 @@ from kamcore import files, parallel
 from kamcore.config.schema import ProofSettings
 from kamcore.errors import InputError, NoTorus
 from kamcore.memory import memory_limit
+from kamcore.models import planetary
 from kamcore.pipeline.refining import Refinement, nonresonant, refine
 from kamcore.pipeline.stage_files import StageFile
 from kamcore.pipeline.stages import CERTIFICATE, TORUS
@@ -148,7 +149,7 @@ def refine_and_prove(
     for saved, state in restart_points.load():
         torus, progress = saved, ProofProgress.from_json(state)
     try:
-        Candidate(torus)  # refuses what cannot be proved, before any refinement
+        _require_provable(torus)
         while True:
             target, loss, rounds_left = progress.target, progress.loss, progress.rounds_left
             for level in levels(target):
@@ -180,14 +181,22 @@ def refine_and_prove(
             restart_points.save(torus, progress.to_json())
     except (Unproved, NoTorus) as failure:
         with suppress(Unproved):  # if the first level failed, the given torus tells what is missing
+            _require_provable(torus)
             forecast = forecast or _estimate_proof(
                 replace(torus, frequency=nonresonant(torus)), proof
             )
         return torus, progress.history, _failed_certificate(torus, failure, forecast)
 
 
+def _require_provable(torus: Torus) -> None:
+    """Refuse what cannot be proved, before any work."""
+    if torus.model.is_planetary and planetary(torus.model).count > 2:
+        raise Unproved("with more than two planets, the digits that a proof needs are out of reach")
+    Candidate(torus)
+
+
 def _estimate_proof(torus: Torus, proof: ProofSettings | None) -> Estimate:
-    Candidate(torus)  # refuses what is no torus, before any work
+    _require_provable(torus)
     return estimate(torus, None if proof is None or proof.rho == "auto" else proof.rho)
 
 

@@ -1,17 +1,26 @@
 """The stage that refines a torus by one level of precision, and two that check the result."""
 
 import logging
+from dataclasses import replace
 from math import inf
 
+import numpy as np
+
 from kamcore.checks.cross_check import CrossCheck, compare_with_integration
+from kamcore.dynamics.following import with_agreement
+from kamcore.dynamics.linear_guess import arc_of
+from kamcore.models import planetary
 from kamcore.pipeline.parameters import MeasuredParameters, Parameters
 from kamcore.proof import diophantine
 from kamcore.proof.diophantine import CertifiedFrequency
 from kamcore.records import Record
 from kamcore.solver import refinement, scaling
+from kamcore.solver.iteration import Iterate
 from kamcore.solver.refinement import SETTLED, Level
 from kamcore.solver.restart import Folder
 from kamcore.solver.slab_ranges import ALONE, Sharing
+from kamcore.solver.sparse_iteration import FLOAT_ERROR, SparseNewton
+from kamcore.solver.step_control import NewtonStep
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.torus import Torus
 
@@ -34,9 +43,19 @@ def refine(
     memory: float = inf,
     restart: Folder = None,
     sharing: Sharing = ALONE,
+    is_default: bool = False,
 ) -> tuple[Torus, Refinement]:
-    """Refine a torus to the error `target`, or further if it disagrees with an integration."""
+    """Refine a torus to the error `target`, or further if it disagrees with an integration.
+
+    More than two planets are not held to a target that `is_default`.
+    """
     levels = list(history.levels if history else [])
+    if torus.is_sparse:
+        target = max(target, torus.error) if is_default and torus.model.is_planetary else target
+        torus, level = _on_lattices(torus, target, memory, restart)
+        levels.append(level)
+        if torus.error <= target:
+            return torus, Refinement(levels=levels)
     was_checked = torus.error < SETTLED  # by the level that brought the error so low
     unit = torus.model.action_unit(torus.frequency.floats)
     for _ in range(1 + EXTRA_LEVELS):
@@ -53,6 +72,24 @@ def refine(
         target = float(f"{ERROR_RATIO * torus.error:.0e}")
         log.info("An integration differs by %.1e, so refining goes on", check.relative_difference)
     raise check.failure()
+
+
+def _on_lattices(
+    torus: Torus, target: float, memory: float, restart: Folder
+) -> tuple[Torus, Level]:
+    """Refine a sparse torus to the target, or as far towards it as float64 allows."""
+    unit, arc = torus.model.action_unit(torus.frequency.floats), None
+    goal = max(target, FLOAT_ERROR * torus.frequency.fastest * max(1, unit))
+    step = NewtonStep(error=torus.error, grid=(3, torus.lattice_size), action="stop")
+    steps: tuple[NewtonStep, ...] = (step,)
+    if torus.error > goal:
+        if torus.place and torus.place.state:
+            arc = arc_of(planetary(torus.model), np.array(torus.place.state))
+        newton = SparseNewton(goal / max(1, unit), memory, arc)
+        done = newton.converge(Iterate(scaling.in_unit(torus, unit)), restart)
+        torus, steps = scaling.from_unit(done.torus, unit, torus.model), done.history
+    torus = replace(with_agreement(torus) if arc else torus, frequency=nonresonant(torus))
+    return torus, Level.of(torus, goal, 1, steps).model_copy(update={"grid": steps[-1].grid})
 
 
 def nonresonant(torus: Torus) -> Frequency:

@@ -68,6 +68,12 @@ def _proof_at_tolerance(experiment: Experiment) -> bool:
     return bool(experiment.proof) and "tolerance" in experiment.model_fields_set
 
 
+def _levels(experiment: Experiment) -> list[dict[str, Any]]:
+    """More than two planets are not held to the default tolerance, but to one that is given."""
+    is_default = "tolerance" not in experiment.model_fields_set
+    return [{"target": level, "is_default": is_default} for level in levels(experiment.tolerance)]
+
+
 def _has_norms(experiment: Experiment) -> bool:
     """A proof of stability needs no KAM theorem, so that is then checked only on request."""
     is_requested = "check" in experiment.model_fields_set and bool(experiment.check.verdicts)
@@ -106,7 +112,7 @@ _TABLE = [
         "kamcore.pipeline.refining:refine",
         inputs={"torus": (TORUS, FIRST_TORUS), "history": REFINEMENT},
         outputs=[TORUS, REFINEMENT],
-        settings=lambda experiment: [{"target": level} for level in levels(experiment.tolerance)],
+        settings=_levels,
     ),
     Stage(
         "refine_and_prove",

@@ -17,7 +17,7 @@ from flint import fmpz_mat
 from kamcore import parallel
 from kamcore.arithmetic.balls import SLACK, TINY
 from kamcore.arithmetic.exact import Arb
-from kamcore.models import Model, structure
+from kamcore.models import InclinedPlanets, Model, structure
 from kamcore.tapes.tape import Tape, trace
 from kamcore.torus import geometry, store
 from kamcore.torus.torus import Torus
@@ -139,6 +139,8 @@ class Candidate:
     def __init__(self, torus: Torus, chart: Chart | None = None) -> None:
         structure.check(torus.model)
         _check_constants(torus.model)
+        if isinstance(torus.model, InclinedPlanets):
+            raise Unproved("the proofs do not cover more than two planets in space")
         d, limbs = torus.model.dimension, torus.coefficients
         count = limbs.shape[-1]
         shapes = torus.frame.shape, len(torus.frequency.rows), torus.modes.shape, limbs.shape[1:]

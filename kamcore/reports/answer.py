@@ -65,6 +65,14 @@ def facts(summary: Summary) -> list[Fact]:
         period = _duration(libration.period_years, 4)
         rows.append(("Librates", f"{libration.angle}: {swing}, with a period of {period}"))
     rows.append(("Secular period", _duration(found.secular_period_years, 4)))
+    for letter, rates in ("g", found.g_arcsec_per_year), ("s", found.s_arcsec_per_year):
+        if rates:
+            values = ", ".join(rounded(rate, 4) for rate in rates)
+            rows.append((f"Secular frequencies {letter}", f"{values} ″/yr"))
+    for near in found.near_resonances:
+        period, size = _duration(near.period_years, 4), rounded(3600 * near.amplitude_degrees, 3)
+        label = "Near a resonance" if near.planets == 2 else f"Near one of {near.planets} planets"
+        rows.append((label, f"{near.angle}: {size}″ in longitude, with a period of {period}"))
     if getattr(summary, "light_speed", None):
         rows.append(("Relativity", "included"))
     if found.solar_mass_assumed:
@@ -104,6 +112,14 @@ def conclusion(summary: Summary) -> Conclusion:
             "open",
             "A torus was computed, but it fails the cross-check.",
             "An independent integration leaves it faster than its invariance error explains.",
+        )
+    if summary.cross_check and (spans := summary.cross_check.agreement):
+        return Conclusion(
+            "evidence",
+            "A torus was found.",
+            "Relative to each orbit's size, it follows an N-body run to "
+            f"{', '.join(map(str, spans))}. This is numerical evidence for those times, and says "
+            "nothing of slower chaos.",
         )
     if "strip" in holding:
         return Conclusion(

@@ -137,8 +137,8 @@ def plot_projections(torus: Torus, names: list[str]) -> Iterator[CaptionedFigure
 def _plot_delaunay(model: Planets, states: np.ndarray, names: list[str]) -> CaptionedFigure:
     """Plot each Delaunay action against its angle (Figueras and Haro 2025, figure 1)."""
     n = model.count
-    figure, row = panels(model.dimension)
     angles, actions = np.split(model.to_delaunay(states), 2)
+    figure, row = panels(len(angles))
     for j, axes in enumerate(row):
         if j < n:
             angle, action, title = f"mean anomaly l_{j + 1}", f"L_{j + 1}", names[j]
@@ -255,7 +255,8 @@ def _plot_convergence(levels: list[Level]) -> CaptionedFigure:
         errors = [step.error for step in level.steps]
         steps = first + np.arange(len(errors))
         grid = " × ".join(map(str, level.grid))
-        label = f"to {scientific(level.target)}: grid {grid}, {level.limbs} limbs"
+        label = f"to {scientific(level.target)}: "
+        label += f"grid {grid}, {level.limbs} limbs" if level.limbs > 1 else f"{grid} points"
         (line,) = axes.plot(steps, errors, "o-", label=label)
         axes.plot(steps[[0, -1]] + [-0.2, 0.2], [level.target] * 2, ":", color=line.get_color())
         first = steps[-1]
@@ -266,7 +267,7 @@ def _plot_convergence(levels: list[Level]) -> CaptionedFigure:
     return CaptionedFigure(
         "convergence",
         figure,
-        "The largest invariance error on the grid at each step of each level of precision, with "
+        "The largest invariance error at each step of each level of precision, with "
         "the level's target dotted.",
     )
 

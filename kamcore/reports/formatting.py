@@ -22,6 +22,7 @@ _LETTERS = {
     "l": "ℓ",
     "ghat": "ĝ",
     "Ghat": "Ĝ",
+    "nu": "ν",
     "psi": "ψ",
     "Lambda": "Λ",
     "lambda": "λ",

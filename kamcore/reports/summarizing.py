@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from math import floor, log10
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from kamcore.reports.comparison import compare_with_paper
 from kamcore.reports.summary import (
     Findings,
     LibrationSummary,
+    NearResonanceSummary,
     OrbitSummary,
     ProofRun,
     ResonanceSummary,
@@ -31,6 +33,7 @@ from kamcore.reports.summary import (
 )
 from kamcore.sources.assembly import SUN_ASSUMED
 from kamcore.torus.means import mean_angular_momenta, mean_rates
+from kamcore.torus.near_resonances import near_resonances
 from kamcore.torus.orbits import setting
 from kamcore.torus.reference_frame import GAUSS
 from kamcore.torus.torus import Torus
@@ -67,6 +70,7 @@ def summarize(run: RunRecords, to_prove: ProofRun | None = None) -> Summary:
         "warnings": list(dict.fromkeys([*run.parameters.warnings, *torus.warnings])),
         "error": torus.error,
         "grid": torus.grid,
+        **({"sparse_modes": len(torus.modes)} if torus.is_sparse else {}),
         "mean_G": [],
         "precession": [],
         "frequency": run.frequency.to_json() | {"exact": torus.frequency.to_json()},
@@ -120,12 +124,30 @@ def findings(torus: Torus, parameters: Parameters) -> Findings:
         separation_au=bounds.separation.tolist(),
         mutual_inclination_degrees=np.degrees(bounds.mutual_inclination).tolist(),
         secular_period_years=2 * np.pi / rates.slowest * years,
-        node_arcsec_per_year=rates.node and rates.node * ARCSECONDS / years,
+        node_arcsec_per_year=rates.nodal[0] * ARCSECONDS / years if len(rates.nodal) == 1 else None,
         resonance=_resonance(torus, years),
         distance_from_state=torus.place and torus.place.distance,
         solar_mass_assumed=parameters.time_unit_days is None
         or SUN_ASSUMED in parameters.assumptions,
+        **(_of_many_planets(torus, parameters.names, years) if len(parameters.names) > 2 else {}),
     )
+
+
+def _of_many_planets(torus: Torus, names: list[str], years: float) -> dict[str, Any]:
+    rates = mean_rates(torus)
+    return {
+        "g_arcsec_per_year": (rates.secular * ARCSECONDS / years).tolist(),
+        "s_arcsec_per_year": (rates.nodal * ARCSECONDS / years).tolist(),
+        "near_resonances": [
+            NearResonanceSummary(
+                angle=each.formula(tuple(names)),
+                planets=np.count_nonzero(each.k),
+                amplitude_degrees=np.degrees(each.amplitude),
+                period_years=each.period * years,
+            )
+            for each in near_resonances(torus)
+        ],
+    }
 
 
 def time_unit_in_years(parameters: Parameters) -> float:

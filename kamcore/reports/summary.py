@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import ConfigDict
 
 from kamcore.records import Record
-from kamcore.torus.reference_frame import MAX_STATE_DISTANCE
+from kamcore.torus.reference_frame import MAX_STATE_DISTANCE, Agreement
 
 Range = tuple[float, float]  # the least and the greatest value
 
@@ -35,6 +35,15 @@ class ResonanceSummary(Record):
     angles: list[LibrationSummary]
 
 
+class NearResonanceSummary(Record):
+    """A slow combination of the mean longitudes, and its largest term in their differences."""
+
+    angle: str
+    planets: int  # the number that it involves
+    amplitude_degrees: float
+    period_years: float
+
+
 class Findings(Record):
     """The motion on a planetary torus, in physical units. Years are Julian."""
 
@@ -46,10 +55,15 @@ class Findings(Record):
     node_arcsec_per_year: float | None = None  # in the invariable plane
     resonance: ResonanceSummary | None = None
     distance_from_state: float | None = None  # in the model's variables
+    # These are given for more than two planets.
+    g_arcsec_per_year: list[float] = []  # the secular frequencies of the eccentricities
+    s_arcsec_per_year: list[float] = []  # and those of the nodes
+    near_resonances: list[NearResonanceSummary] = []
 
     @property
     def misses_state(self) -> bool:
-        return (self.distance_from_state or 0) > MAX_STATE_DISTANCE
+        """Whether this is the torus of a nearby state, which only a pair can get."""
+        return len(self.planets) == 2 and (self.distance_from_state or 0) > MAX_STATE_DISTANCE
 
     @property
     def inclined(self) -> bool:
@@ -116,6 +130,7 @@ class BriefCrossCheck(Record):
     largest_difference: float
     relative_difference: float
     tolerance: float
+    agreement: list[Agreement] = []
 
 
 class ComparisonRow(Record):
@@ -152,6 +167,7 @@ class Summary(Record):
     warnings: list[str]
     error: float
     grid: list[int]
+    sparse_modes: int | None = None  # The grid is then only the box around them.
     mean_G: list[str]
     precession: list[str]  # the secular frequencies, in the model's units
     frequency: ExactFrequency

@@ -81,8 +81,11 @@ def _experiment(name: str, summary: Summary, arguments: Sequence[str] | None) ->
 
 def _checks(summary: Summary) -> Iterator[Fact]:
     grid = " x ".join(map(str, summary.grid))
-    yield "Torus", f"Invariance error {summary.error:.1e} on the grid {grid}."
-    if check := summary.cross_check:
+    where = (
+        f"with {summary.sparse_modes:,} modes" if summary.sparse_modes else f"on the grid {grid}"
+    )
+    yield "Torus", f"Invariance error {summary.error:.1e} {where}."
+    if (check := summary.cross_check) and not check.agreement:
         verb = "Agrees with the torus to" if check.holds else "Leaves the torus by"
         yield "Integration", f"{verb} {check.relative_difference:.1e}."
     if summary.comparison:

@@ -18,9 +18,12 @@ from pydantic import Field
 from kamcore.errors import NoTorus
 from kamcore.models import Model
 from kamcore.records import Record
+from kamcore.solver.grid_step import GridLinearization
 from kamcore.solver.iteration import Iterate, Newton
-from kamcore.solver.newton import Linearization, Translation
+from kamcore.solver.lattice_step import LatticeLinearization
+from kamcore.solver.newton import Translation
 from kamcore.solver.restart import Restart
+from kamcore.solver.sparse_iteration import SparseNewton
 from kamcore.torus import truncation
 from kamcore.torus.embedding import integer_inverse
 from kamcore.torus.frequency import Frequency
@@ -84,10 +87,10 @@ def follow(
         done = recent[-1].torus.model.mu / model.mu
         mu = model.mu * (1 if done + step > 1 - step / 4 else done + step)
         try:
-            iterate = Newton(path_target).converge(_predict(recent, mu, path_target))
+            iterate = converge(_predict(recent, mu, path_target), path_target)
             if mu == model.mu and target < path_target:
-                torus = truncation.adapted(iterate.torus, target, growth=1.3)
-                iterate = Newton(target).converge(Iterate(torus, iterate.translation))
+                torus = _adapted(iterate.torus, target, growth=1.3)
+                iterate = converge(Iterate(torus, iterate.translation), target)
         except NoTorus as failure:
             failures, step = failures + 1, (mu / model.mu - done) / 3
             is_cheap = model.dimension <= 2 and step > SHORTEST_STEP
@@ -132,7 +135,7 @@ def remove_translation(
                 "The slow frequencies may not belong to this total angular momentum."
             )
         if jacobian is None or not secant:
-            jacobian = np.linalg.inv(Linearization(iterate.torus, old).supertorsion)[d:, d:]
+            jacobian = np.linalg.inv(_supertorsion(iterate))[d:, d:]
         iterate = _move_means(iterate, -np.linalg.solve(jacobian, old.multiples), target)
         move = iterate.translation.means - old.means
         mismatch = iterate.translation.multiples - old.multiples - jacobian @ move
@@ -146,10 +149,24 @@ def remove_translation(
 def supertorsion(iterate: Iterate) -> np.ndarray:
     """Return the supertorsion (equation 3.3) in the model's own angles."""
     torus = iterate.torus
-    matrix = Linearization(torus, iterate.translation).supertorsion
+    matrix = _supertorsion(iterate)
     change = np.eye(len(matrix))
     change[: torus.dimension, : torus.dimension] = torus.frame
     return change.T @ matrix @ change
+
+
+def converge(iterate: Iterate, target: float) -> Iterate:
+    """Return the translated torus near an approximate one, in float64."""
+    return (SparseNewton if iterate.torus.is_sparse else Newton)(target).converge(iterate)
+
+
+def _supertorsion(iterate: Iterate) -> np.ndarray:
+    kind = LatticeLinearization if iterate.torus.is_sparse else GridLinearization
+    return kind(iterate.torus, iterate.translation).supertorsion
+
+
+def _adapted(torus: Torus, target: float, growth: float) -> Torus:
+    return torus if torus.is_sparse else truncation.adapted(torus, target, growth)
 
 
 def _move_means(iterate: Iterate, move: np.ndarray, target: float) -> Iterate:
@@ -159,7 +176,7 @@ def _move_means(iterate: Iterate, move: np.ndarray, target: float) -> Iterate:
             iterate.translation, means=iterate.translation.means + fraction * move
         )
         try:
-            return Newton(target).converge(Iterate(iterate.torus, translation))
+            return converge(Iterate(iterate.torus, translation), target)
         except NoTorus as error:
             failure = error
     raise NoTorus(
@@ -173,7 +190,7 @@ def _predict(recent: list[Iterate], mu: Fraction, target: float) -> Iterate:
     """Extrapolate K and lambda by the Lagrange polynomial in mu through the recent steps."""
     last = recent[-1].torus
     if last.model.mu:
-        last = truncation.adapted(last, target / 10, growth=1.5)
+        last = _adapted(last, target / 10, growth=1.5)
     nodes = [iterate.torus.model.mu for iterate in recent]
     weights = [float(prod((mu - b) / (a - b) for b in nodes if b != a)) for a in nodes]
     tori = [iterate.torus.in_frame(last.frame) for iterate in recent]

@@ -16,7 +16,7 @@ from kamcore.torus.torus import Torus
 
 # The invariance errors to aim at, as fractions of the largest frequency. Each digit costs more in
 # more dimensions, so the first is for up to three angles.
-TARGET, FOUR_ANGLE_TARGET, MANY_ANGLE_TARGET = 1e-11, 5e-11, 1e-9
+TARGET, FOUR_ANGLE_TARGET = 1e-11, 5e-11
 # The rounding of one mode of a float64 residual, in the same unit. If it would swamp the modes of
 # a very slow angle, the residual is computed in limbs.
 FLOAT_ROUNDING, RESIDUAL_LIMBS = 1e-17, 3
@@ -36,7 +36,7 @@ def correct_guess(
     """
     # In a resonance of order k, the chart's first angle turns k times as fast as the torus's.
     fastest = max(guess.frequency.fastest, abs(guess.model.winding[0] @ guess.frequency.floats))
-    usual = (TARGET, FOUR_ANGLE_TARGET, MANY_ANGLE_TARGET)[np.clip(guess.dimension - 3, 0, 2)]
+    usual = TARGET if guess.dimension < 4 else FOUR_ANGLE_TARGET
     target = (accuracy or usual) * fastest
     limbs = (
         RESIDUAL_LIMBS

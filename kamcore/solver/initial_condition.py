@@ -39,7 +39,7 @@ def nearest(torus: Torus, state: np.ndarray) -> tuple[np.ndarray, float]:
     # By reversibility, the point at -theta is (-q, p).
     points = np.hstack([points, np.repeat([[-1], [1]], torus.dimension, axis=0) * points])
     # Each variable counts in proportion to its range, or a thin direction would not count at all.
-    offsets = _difference(torus, state, points.T)
+    offsets = difference_from(torus, state, points.T)
     ranges = np.ptp(offsets, axis=0) + abs(offsets).min(axis=0) + 1e-12
     closest = np.argsort(np.linalg.norm(offsets / ranges, axis=1))[:STARTING_POINTS]
     starts = np.hstack([sample.angles, -sample.angles]).T[closest]
@@ -70,7 +70,7 @@ def state_constraint(torus: Torus) -> StateConstraint | None:
         return None
     theta = torus.theta_of(torus.place.angles)
     point, tangent = point_and_tangent(torus, theta)
-    difference = _difference(torus, np.array(torus.place.state), point)
+    difference = difference_from(torus, np.array(torus.place.state), point)
     return StateConstraint(theta, -geometry.symplectic(difference) @ tangent)
 
 
@@ -97,7 +97,7 @@ def _minimize_distance(
     """Minimize |state - K(theta)| by the Gauss-Newton method. Return theta and the minimum."""
     for _ in range(30):
         point, tangent = point_and_tangent(torus, theta)
-        difference = _difference(torus, state, point)
+        difference = difference_from(torus, state, point)
         step = np.linalg.lstsq(tangent, difference)[0]
         theta = theta + step / max(1, 2 * abs(step).max())
         distance = float(np.linalg.norm(difference - tangent @ step))
@@ -106,7 +106,7 @@ def _minimize_distance(
     return theta, distance
 
 
-def _difference(torus: Torus, state: np.ndarray, points: np.ndarray) -> np.ndarray:
+def difference_from(torus: Torus, state: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return state - points, of shape (..., 2d), with the angles reduced to [-pi, pi]."""
     is_angle = np.append(torus.winding.any(axis=1), np.zeros(torus.dimension, bool))
     difference = state - points

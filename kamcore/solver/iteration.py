@@ -15,13 +15,14 @@ from kamcore.errors import NoTorus
 from kamcore.fourier.slabs import Slabs
 from kamcore.memory import memory_limit, release
 from kamcore.solver.adapted_frame import frame_orders
+from kamcore.solver.grid_step import GridLinearization
 from kamcore.solver.initial_condition import (
     Constrain,
     located,
     refinement_constraint,
     state_constraint,
 )
-from kamcore.solver.newton import NO_TRANSLATION, Linearization, Translation, float_residual
+from kamcore.solver.newton import NO_TRANSLATION, Translation, float_residual
 from kamcore.solver.residual import residual_memory, residual_values
 from kamcore.solver.slab_newton import ERROR_SAMPLES, LINE_MARGIN, SlabLinearization, residual_slabs
 from kamcore.solver.slab_ranges import ALONE, Sharing
@@ -163,7 +164,7 @@ class Newton:
                     error, cutoff, threshold, self.constrain(torus)
                 )
             else:
-                correction = Linearization(torus, translation).correction(
+                correction = GridLinearization(torus, translation).correction(
                     error, cutoff, threshold, state_constraint(torus)
                 )
         except np.linalg.LinAlgError:
@@ -248,11 +249,6 @@ class Newton:
                 f"the limit is {self.memory / 1e9:.1f} GB.",
                 "memory",
             )
-
-
-def converge(torus: Torus, target: float) -> Torus:
-    """Return the invariant torus near an approximate one, in float64."""
-    return Newton(target).converge(Iterate(torus)).torus
 
 
 def step_memory(torus: Torus, limbs: int | None) -> int:

@@ -35,6 +35,11 @@ class Level(Record):
     modes: int
     steps: tuple[NewtonStep, ...]
 
+    @classmethod
+    def of(cls, torus: Torus, target: float, limbs: int, steps: tuple[NewtonStep, ...]) -> "Level":
+        shape = {"grid": torus.grid, "frame": torus.frame.tolist(), "modes": len(torus.modes)}
+        return cls(target=target, error=torus.error, limbs=limbs, steps=steps, **shape)
+
 
 def refine(
     torus: Torus,
@@ -77,15 +82,7 @@ def refine(
             "solver's limit and a torus may exist. Try a `tolerance` above that error.",
             failure.kind,
         ) from None
-    return located(iterate.torus), Level(
-        target=target,
-        error=iterate.torus.error,
-        limbs=limbs,
-        grid=iterate.torus.grid,
-        frame=iterate.torus.frame.tolist(),
-        modes=len(iterate.torus.modes),
-        steps=iterate.history,
-    )
+    return located(iterate.torus), Level.of(iterate.torus, target, limbs, iterate.history)
 
 
 def intermediate_targets(error: float, target: float) -> list[float]:

@@ -37,6 +37,10 @@ def _scaled(torus: Torus, factor: float, model: Model, error: float) -> Torus:
     for target, index in zip((own, mirrored), np.split(indices.ravel(), 2), strict=True):
         target[..., index] = torus.coefficients / 2
     parts = np.concatenate([factor * own, factor * mirrored, own, -mirrored])
+    if torus.is_sparse:  # It stays in float64.
+        return replace(
+            torus, model=model, modes=modes, coefficients=parts.sum(0)[None], error=error
+        )
     limbs, exponent = min(len(own) + 2, MAX_LIMBS), np.frexp(abs(parts).sum(axis=0).max())[1]
     coefficients = round_to_limbs(parts, limbs, int(exponent))
     return replace(torus, model=model, modes=modes, coefficients=coefficients, error=error)

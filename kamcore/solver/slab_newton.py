@@ -24,8 +24,8 @@ from kamcore.models.structure import EVEN, ODD
 from kamcore.solver import adapted_frame
 from kamcore.solver.adapted_frame import from_triangle, with_constants
 from kamcore.solver.cohomology import AT_BOUNDARY, DivisorCutoff, divide, divisors_of
+from kamcore.solver.grid_step import Correction
 from kamcore.solver.initial_condition import StateConstraint
-from kamcore.solver.newton import Correction
 from kamcore.solver.residual import Residual
 from kamcore.solver.slab_ranges import ALONE, Arrays, Sharing
 from kamcore.solver.update import SparseSeries
@@ -113,7 +113,7 @@ class SlabLinearization:
         threshold: float,
         constraint: StateConstraint | None = None,
     ) -> Correction:
-        """Solve the linearized equation as `Linearization.correction` does, emptying the error."""
+        """Solve the linearized equation as `GridLinearization` does, emptying the error."""
         d, (tangent_sizes, normal_sizes) = self.torus.dimension, self._frame_sizes
         cutoff = cutoff.in_adapted_frame(normal_sizes)
         line_threshold = cutoff.threshold / LINE_MARGIN

@@ -43,6 +43,7 @@ class NewtonStep(Record):
     grid: tuple[int, ...]
     action: Literal["stop", "widen", "correct"]  # A step that widens the grid also corrects.
     octaves: int = Field(ALL_OCTAVES, alias="bands")  # of the divisors that it solved for
+    correction: float | None = None  # on lattices, the largest term that it added
 
 
 def slow_mode_tolerance(torus: Torus) -> float:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import prod
 from typing import Any, Self
 
 import numpy as np
@@ -14,13 +13,23 @@ from numpy.typing import ArrayLike
 from kamcore import parallel
 from kamcore.errors import InputError
 from kamcore.fourier.grid import Grid, fast_size
+from kamcore.fourier.lattices import Lattices
+from kamcore.fourier.modes import keys_of, symmetric
+from kamcore.fourier.peeling import peel
 from kamcore.fourier.series import Series
 from kamcore.models import Model
 from kamcore.tapes.in_floats import evaluate
+from kamcore.tapes.tape import Tape
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.reference_frame import ReferenceFrame
 
 FLOAT_FLOOR = 1e-19  # Smaller coefficients do not show in a float64 value.
+SPARSE_DIMENSION = 5
+LEAST_LATTICE = 1 << 13
+BINS_PER_MODE = 3  # Lattices of this size can tell the modes apart.
+CLARITY = 10  # A term that stands so far above the noise of its bins has the right name.
+
+Points = Grid | Lattices
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,17 +52,28 @@ class Embedding:
     frame: np.ndarray  # (d, d), unimodular
     modes: np.ndarray  # (M, d), distinct, strictly inside the grid's box
     coefficients: np.ndarray  # (limbs, d, M); c is the exact sum over the limbs
-    grid: tuple[int, ...]
-    error: float = np.inf  # the largest invariance error on the grid
+    grid: tuple[int, ...]  # For a sparse torus it is only the box around the modes.
+    error: float = np.inf  # the largest invariance error on the grid, or on new lattices
     place: ReferenceFrame | None = None  # the initial condition, with its epoch, units and axes
     warnings: tuple[str, ...] = ()  # the warnings of the system's source
 
     def __repr__(self) -> str:
-        return f"Torus(grid={self.grid}, modes={len(self.modes)}, error={self.error:.1e})"
+        shape = f"angles={self.dimension}" if self.is_sparse else f"grid={self.grid}"
+        agreement = self.place and self.place.agreement
+        follows = f", follows an N-body run to {agreement}" if agreement else ""
+        return f"Torus({shape}, modes={len(self.modes)}, error={self.error:.1e}{follows})"
 
     @property
     def dimension(self) -> int:
         return len(self.frame)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the modes fill so little of their box that the torus is sampled on lattices.
+
+        Lattices work in float64, so a torus in limbs is not sparse.
+        """
+        return self.dimension >= SPARSE_DIMENSION and len(self.coefficients) == 1
 
     @cached_property
     def omega(self) -> Frequency:
@@ -64,6 +84,11 @@ class Embedding:
     def winding(self) -> np.ndarray:
         """The integer matrix W for which q - W theta is periodic, in the frame's angles."""
         return self.model.winding @ self.frame.T
+
+    @property
+    def is_angle(self) -> np.ndarray:
+        """For each position, whether it is an angle that winds around the torus."""
+        return np.any(self.winding, axis=1)
 
     @cached_property
     def floats(self) -> np.ndarray:
@@ -99,19 +124,15 @@ class Embedding:
     def _on_smallest_grid(self) -> Self:
         return replace(self, grid=tuple(fast_size(2 * index + 2) for index in self.extent))
 
-    def values(self, grid: Grid, weights: np.ndarray | float = 1) -> tuple[np.ndarray, np.ndarray]:
+    def values(
+        self, grid: Points, weights: np.ndarray | float = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the even and odd parts (d, points) of the series with terms weights * c."""
-        if np.any(2 * self.extent >= grid.shape):
+        if isinstance(grid, Grid) and np.any(2 * self.extent >= grid.shape):
             raise ValueError(f"the grid {grid.shape} does not hold the modes of the torus")
-        even, odd = parallel.claimed(np.empty((2, self.dimension, prod(grid.half_shape))))
-        series = parallel.claimed(np.zeros(grid.shape))
-        positions = np.ravel_multi_index(tuple(self.modes.T), grid.shape, "wrap")
-        for j, coefficients in enumerate(weights * self.floats):
-            series.ravel()[positions] = coefficients
-            grid.values(series, (even[j], odd[j]))
-        return even, odd
+        return grid.synthesis(self.modes, weights * self.floats)
 
-    def states(self, grid: Grid) -> list[np.ndarray]:
+    def states(self, grid: Points) -> list[np.ndarray]:
         """Return the 2d components of K on the half grid."""
         p, q = self.values(grid)
         for row, turns in zip(q, self.winding, strict=True):
@@ -119,7 +140,7 @@ class Embedding:
                 row += grid.linear(turns)
         return [*q, *p]
 
-    def tangents(self, grid: Grid) -> list[np.ndarray]:
+    def tangents(self, grid: Points) -> list[np.ndarray]:
         """Return the 2d x d entries of DK on the half grid, row by row."""
         columns = []
         for indices, turns in zip(self.modes.T, self.winding.T, strict=True):
@@ -175,13 +196,41 @@ class Embedding:
         if not self.model.cyclic_rate_tape:
             return 0, Series(self.modes[:1], np.zeros((1, 1)))
         torus = self.significant
-        grid = Grid(tuple(fast_size(n + 4) for n in torus.grid))
-        rates = evaluate(self.model.cyclic_rate_tape, torus.states(grid))[0]
-        rate = float(grid.mean(rates))
-        series = grid.series(rates - rate, np.zeros_like(rates))
-        # Only the torus's own modes are kept. Any others are rounding errors over small divisors.
-        modes = torus.modes[torus.modes.any(axis=1)]
-        return rate, Series(modes, series[None, *modes.T] / (modes @ self.omega.floats))
+        if torus.is_sparse:
+            modes, terms = torus._sparse_terms(self.model.cyclic_rate_tape)
+        else:
+            grid = Grid(tuple(fast_size(n + 4) for n in torus.grid))
+            rates = evaluate(self.model.cyclic_rate_tape, torus.states(grid))
+            mean = grid.mean(rates)
+            # Only the torus's own modes are kept. Others are rounding errors over small divisors.
+            modes = torus.modes
+            terms = grid.series(rates - mean, np.zeros_like(rates))[0, *modes.T]
+            terms[~modes.any(axis=1)] = mean
+        varies = modes.any(axis=1)
+        integral = terms[varies] / (modes[varies] @ self.omega.floats)
+        return float(terms[~varies].sum()), Series(modes[varies], integral[None])
+
+    def _sparse_terms(self, tape: Tape) -> tuple[np.ndarray, np.ndarray]:
+        """Return the modes and the coefficients of an even function of the state.
+
+        A mode that the torus lacks must stand clear of the noise, as its name may be wrong.
+        """
+        lattices, seeds = self.lattices(), symmetric(self.modes)
+        values = evaluate(tape, self.states(lattices))
+        mean, steps = lattices.mean(values), self.model.harmonics @ self.frame.T
+        found = peel(lattices, lattices.spectra(values - mean, None), seeds, steps, np.zeros(1))
+        modes, (terms,), clarity, *_ = found.with_parities(np.ones(1))
+        kept = np.isin(keys_of(modes), keys_of(seeds)) | (clarity > CLARITY)
+        return np.vstack([modes[kept], 0 * modes[:1]]), np.append(terms[kept], mean)
+
+    def lattices(self, size: int | None = None, seed: int = 0) -> Lattices:
+        """Return lattices that suit the torus's modes, by default with room to read them all."""
+        weights = abs(self.floats).max(axis=0)
+        return Lattices.for_modes(size or self.lattice_size, self.modes, weights, seed)
+
+    @property
+    def lattice_size(self) -> int:
+        return max(LEAST_LATTICE, 1 << (BINS_PER_MODE * len(self.modes) - 1).bit_length())
 
 
 def integer_inverse(matrix: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ class MeanRates(NamedTuple):
     mean_motions: np.ndarray  # the rates of the mean longitudes
     pericentres: np.ndarray  # the rates of the pericentres, which are equal if the apsides librate
     secular: np.ndarray  # the g_i of the free eccentricities; in a resonance, as `pericentres`
-    node: float | None  # the rate of the line of nodes, in space
+    nodal: np.ndarray  # in space, the n - 1 frequencies s_i of the nodes
     slowest: float  # the slowest frequency at which the eccentricities oscillate
 
 
@@ -30,23 +30,26 @@ def mean_rates(torus: Embedding) -> MeanRates:
     """Return the mean rates of the planets' longitudes, whatever the torus's own angles are."""
     model = setting(torus)[0]
     n, omega = model.count, torus.frequency.floats
-    torus = torus.truncated(1e-10)  # A dropped mode changes a mean only to second order.
+    if not torus.is_sparse:
+        torus = torus.truncated(1e-10)  # A dropped mode changes a mean only to second order.
     cyclic_rate, angles = torus.cyclic_rate, model.winding @ omega
     mean_motions = cyclic_rate + model.by_planet(angles[: n - 1], 0)
     # A pericentre follows the strongest slow line of p + i q ~ e exp(i (lambda_n - varpi)).
     lines = cyclic_rate - torus.modes @ torus.omega.floats
     sizes = abs(torus.floats[n - 1 : 2 * n - 1]) * (abs(lines) < MAX_PRECESSION * mean_motions[-1])
     pericentres = lines[sizes.argmax(axis=1)]
-    secular = pericentres if model.libration else cyclic_rate - model.phi_winding @ omega
+    secular, nodal = np.split(cyclic_rate - model.phi_winding @ omega, [n])
+    if model.is_spatial and n == 2:
+        nodal = np.array([cyclic_rate - angles[-1] / 2])
     if model.libration:
-        beats = omega[1:]
+        secular, beats = pericentres, omega[1:]
     else:
-        beats = np.append(np.diff(np.sort(secular)), omega[2 * n - 1 :])
+        beats = np.append(np.diff(np.sort(secular)), omega[2 * n - 1 :] if n == 2 else [])
     return MeanRates(
         mean_motions,
         pericentres,
         secular,
-        cyclic_rate - angles[-1] / 2 if model.is_spatial else None,
+        nodal,
         float(abs(beats).min()),
     )
 
@@ -65,7 +68,10 @@ def mean_angular_momenta(torus: Embedding, places: int) -> list[Fraction]:
         mean - sum_of_squares(torus.coefficients[:, n - 1 + planet], 10.0**-places / n) / 2
         for mean, planet in zip(means, model.others, strict=False)
     ]
-    total = model.total_angular_momentum + 2 * sum(means[2 * n - 1 :])  # and 2 Z, in space
+    # In space the G_j add up to more than the total: by 2 Z for a pair, or else by the deficits.
+    tilts = torus.coefficients[:, 2 * n - 1 :].swapaxes(0, 1)
+    deficits = (sum_of_squares(row, 10.0**-places / n) / 2 for row in tilts)
+    total = model.total_angular_momentum + (2 * sum(means[3:]) if n == 2 else sum(deficits))
     return list(accumulate(model.by_planet(G, total - sum(G))))[:-1]
 
 

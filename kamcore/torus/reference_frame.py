@@ -33,6 +33,16 @@ class Units(Record):
         return (self.length**3 / (self.G * self.mass)) ** 0.5
 
 
+class Agreement(Record):
+    """How closely a torus follows an N-body run from the system's state. It is only evidence."""
+
+    orbits: int  # the length of the run, in orbits of the inner planet
+    difference: float  # the largest difference in position, over the size of that planet's orbit
+
+    def __str__(self) -> str:
+        return f"{self.difference:.0e} for {self.orbits:,} inner orbits"
+
+
 class ReferenceFrame(Record):
     """The user's units and axes, and the point of a torus at which the system is at its epoch.
 
@@ -46,3 +56,4 @@ class ReferenceFrame(Record):
     hidden: tuple[float, ...] = (0,)  # the cyclic angles, which the reduction removed
     state: tuple[float, ...] = ()  # the system's state, in the model's variables
     distance: float | None = None  # the distance between the torus and that state
+    agreement: Agreement | None = None  # for more than two planets

@@ -17,6 +17,7 @@ from kamcore.torus.embedding import (
     Embedding,
     integer_inverse,  # noqa: F401
 )
+from kamcore.torus.reference_frame import Agreement
 from kamcore.torus.resonance import Resonance, resonance_of
 
 
@@ -48,6 +49,11 @@ class Torus(Embedding):
     def resonance(self) -> Resonance | None:
         """The mean-motion resonance that the planets librate in, or None."""
         return resonance_of(self)
+
+    @property
+    def agreement(self) -> Agreement | None:
+        """How closely, and for how long, a torus of over two planets follows an N-body run."""
+        return self.place.agreement if self.place else None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a store, such as "torus.zarr", for `kamcore.load`. It may replace another."""

@@ -39,13 +39,6 @@ def test_a_coplanar_system_gets_the_planar_model_however_it_lies():
     assert not to_invariable_plane(in_space(0.7j, 0.7j), "keep").state.is_spatial
 
 
-@pytest.mark.parametrize(
-    "tilts, how, cause",
-    [
-        ((1e9, 0), "rotate", "tilted by 180 degrees"),
-        ((0.1, 0, 0), "keep", "inclined.*has two planets"),
-    ],
-)
-def test_what_no_model_holds_is_refused_by_name(tilts, how, cause):
-    with pytest.raises(InputError, match=cause):
-        to_invariable_plane(in_space(*tilts), how)
+def test_opposite_orbits_cannot_be_flattened():
+    with pytest.raises(InputError, match="tilted by 180 degrees"):
+        to_invariable_plane(in_space(1e9, 0), "rotate")

@@ -10,7 +10,8 @@ import kamcore
 from kamcore.pipeline import proving
 from kamcore.pipeline.proving import refine_and_prove
 from kamcore.proof.certificate import verify
-from kamcore.solver.iteration import converge
+from kamcore.solver.continuation import converge
+from kamcore.solver.iteration import Iterate
 from kamcore.torus.frequency import Frequency
 
 
@@ -80,7 +81,9 @@ def test_a_clock_at_another_rate_is_refused():
         pendulum("0.01", "2")
     torus = pendulum("0.01")
     faster = Frequency.parse(["1.001 * (sqrt(5) - 1) / 2", "1.001"])
-    certificate = proving.prove_as_given(converge(replace(torus, frequency=faster), 1e-12))
+    certificate = proving.prove_as_given(
+        converge(Iterate(replace(torus, frequency=faster)), 1e-12).torus
+    )
     assert not certificate.holds and "frequency of the time" in certificate.reason
 
 

@@ -9,7 +9,8 @@ import rebound
 import kamcore
 from kamcore.proof.certificate import make_certificate, verify
 from kamcore.proof.parameters import ProofParameters
-from kamcore.solver.iteration import converge
+from kamcore.solver.continuation import converge
+from kamcore.solver.iteration import Iterate
 from kamcore.torus.store import fingerprint
 
 LIGHT_SPEED = Fraction("100000.1")
@@ -23,7 +24,7 @@ def proof():
     simulation.add(m=5e-4, a=6.18, e=0.02, l=2)
     torus = kamcore.find_torus(simulation)
     model = replace(torus.model, light_speed=LIGHT_SPEED)
-    return kamcore.prove(converge(replace(torus, model=model, place=None), 1e-9))
+    return kamcore.prove(converge(Iterate(replace(torus, model=model, place=None)), 1e-9).torus)
 
 
 def test_the_certificate_and_the_statement_give_the_speed_of_light(proof):

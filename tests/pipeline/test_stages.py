@@ -84,7 +84,7 @@ def test_the_proof_decides_the_tolerance_only_where_none_is_given():
     by_rule = {step.stage.name: step for step in plan(proof="true")}
     final = by_rule["refine_and_prove"]
     assert "prove" not in by_rule and [step.settings for step in final.sources] == [
-        {"target": 1e-12}
+        {"target": 1e-12, "is_default": True}
     ]
     assert all(final in by_rule[check].lineage for check in CHECKS)
 

@@ -5,7 +5,7 @@ from kamcore.proof import torsion
 from kamcore.proof.candidate import Candidate, Chart
 from kamcore.proof.torsion import bound_torsion, enclose_torsion, widened
 from kamcore.proof.tuning.estimate import Samples
-from kamcore.solver.newton import Linearization
+from kamcore.solver.grid_step import GridLinearization
 
 
 @pytest.fixture(autouse=True)
@@ -21,7 +21,7 @@ def enclosed(candidate, inner, width, size):
 
 def test_the_aliasing_covers_a_coarse_grid(rotors):
     fine, coarse = (enclosed(Candidate(rotors), (0, 0), 1, n).mean for n in (40, 2))
-    assert abs(fine - Linearization(rotors).mean_torsion[..., None]).max() < 1e-10
+    assert abs(fine - GridLinearization(rotors).mean_torsion[..., None]).max() < 1e-10
     assert np.all(abs(coarse.mean(axis=2) - fine.mean(axis=2)) > 1e-6)
     assert np.all((coarse[..., 0] < fine[..., 0]) & (fine[..., 1] < coarse[..., 1]))
 
@@ -29,7 +29,7 @@ def test_the_aliasing_covers_a_coarse_grid(rotors):
 def test_the_mean_follows_the_basis_and_ignores_the_scales(rotors):
     chart = Chart(np.array([[2, 1], [0, -1]]), np.array([1, -1]))
     inverse = np.linalg.inv(chart.basis)
-    expected = inverse @ Linearization(rotors).mean_torsion @ inverse.T
+    expected = inverse @ GridLinearization(rotors).mean_torsion @ inverse.T
     found = enclosed(Candidate(rotors, chart), (0, 0), 0.5, 80).mean
     assert abs(found - expected[..., None]).max() < 1e-9
 

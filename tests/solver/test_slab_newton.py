@@ -6,7 +6,8 @@ import pytest
 from kamcore.fourier.slabs import Slabs
 from kamcore.models.structure import EVEN, ODD
 from kamcore.solver.cohomology import DivisorCutoff
-from kamcore.solver.newton import Linearization, float_residual
+from kamcore.solver.grid_step import GridLinearization
+from kamcore.solver.newton import float_residual
 from kamcore.solver.slab_newton import (
     SlabLinearization,
     _cancellation_rounding,
@@ -27,7 +28,7 @@ def test_both_steps_give_the_same_correction(system, rotors_torus, paper_solutio
     torus = rotors_torus if system == "rotors" else paper_solution[0]
     grid, cutoff = torus.grid, DivisorCutoff(1e-12, octaves=10)
     torus = truncation.on_grid(torus.truncated(1e-5), grid)
-    whole = Linearization(torus).correction(float_residual(torus), cutoff, 0)
+    whole = GridLinearization(torus).correction(float_residual(torus), cutoff, 0)
     error = residual_slabs(torus, 2).error
     by_slabs = SlabLinearization(torus, grid).correction(error, cutoff, 0)
     expected, found = dense(whole.delta_K, grid), dense(by_slabs.delta_K, grid)

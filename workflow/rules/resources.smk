@@ -52,8 +52,13 @@ def estimated_mb(estimate):
 
 def refinement_bytes(torus, wildcards):
     from kamcore.solver.refinement import memory_needed
+    from kamcore.solver.sparse_iteration import expected_memory
 
-    return memory_needed(torus, step(wildcards).settings["target"])
+    settings = step(wildcards).settings
+    if torus.is_sparse:
+        is_idle = settings["is_default"] and torus.model.is_planetary
+        return 0 if is_idle else expected_memory(torus, settings["target"])
+    return memory_needed(torus, settings["target"])
 
 
 def proof_bytes(torus, wildcards):

@@ -74,6 +74,7 @@ rule refine:
     params:
         step=job_params,
         target=setting("target"),
+        is_default=setting("is_default"),
     threads: RUN.cores
     resources:
         mem_mb=estimated_mb(refinement_bytes),

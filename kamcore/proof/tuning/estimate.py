@@ -16,7 +16,7 @@ from kamcore.proof import theorem
 from kamcore.proof.candidate import Chart, Unproved
 from kamcore.proof.divisors import SmallDivisors, small_divisors
 from kamcore.proof.parameters import MOST_ASPECT, MOST_SCALE
-from kamcore.solver.newton import Linearization
+from kamcore.solver.grid_step import GridLinearization
 from kamcore.solver.slab_newton import measured_residual
 from kamcore.tapes import in_affine, in_balls
 from kamcore.tapes.in_affine import Forms
@@ -164,7 +164,7 @@ def estimate(torus: Torus, rho: float | None = None, judge: Judge | None = None)
         charts = [Chart(basis, scales) for basis in (own, np.eye(d, dtype=int))]
         if not judge:
             leading = truncated.truncated(TORSION_FLOOR)
-            inverse = np.linalg.inv(Linearization(leading).mean_torsion)
+            inverse = np.linalg.inv(GridLinearization(leading).mean_torsion)
             charts = [Chart(_reduced(inverse), scales), *charts]
             charts = _enclosable(charts, TorsionRounding(leading, real, inverse))
     except np.linalg.LinAlgError:

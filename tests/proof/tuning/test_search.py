@@ -13,7 +13,7 @@ from kamcore.proof.parameters import widths
 from kamcore.proof.tuning import estimate as tuning
 from kamcore.proof.tuning.enclosure_search import LEAST_WORK
 from kamcore.proof.tuning.search import ParameterSearch
-from kamcore.solver.newton import Linearization
+from kamcore.solver.grid_step import GridLinearization
 
 
 def torus_of(star, *planets):
@@ -42,7 +42,7 @@ def test_a_light_wide_pair_is_proved(masses):
 def test_the_chart_keeps_the_weak_twist_of_a_light_wide_pair_above_the_rounding():
     torus = wide_pair(3e-5, 5e-5)
     chosen = tuning.estimate(torus).chart
-    inverse = np.linalg.inv(Linearization(torus).mean_torsion)
+    inverse = np.linalg.inv(GridLinearization(torus).mean_torsion)
     predicted = tuning.TorsionRounding(torus, tuning.Samples(torus, np.zeros((1, 3))), inverse)
 
     def enclosed(chart):
