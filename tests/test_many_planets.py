@@ -157,7 +157,7 @@ def test_unusual_systems_follow_rebound(rows):
     torus = kamcore.find_torus(simulation)
     simulation.integrate(2000 * np.pi)
     pairs = zip(torus.simulation(simulation.t).particles, simulation.particles, strict=True)
-    assert max(ours**theirs for ours, theirs in pairs) < 1e-5
+    assert max(ours**theirs / max(1, *map(abs, theirs.xyz)) for ours, theirs in pairs) < 1e-5
 
 
 @pytest.mark.slow

@@ -39,7 +39,10 @@ def arc_of(model: Planets, chart: np.ndarray) -> Arc:
         model.from_cartesian(*nbody.at_times(state, sign * times).canonical(float(model.mu)))[0].T
         for sign in (-1, 1)
     )
-    return Arc(np.append(-times[::-1], times), np.vstack([before[::-1], after]))
+    L = model.keplerian_actions(state.ellipses().mean_motions)
+    scales = np.concatenate([L[model.others], L, np.minimum(L[1:], L.cumsum()[:-1])])
+    states = np.vstack([before[::-1], after])
+    return Arc(np.append(-times[::-1], times), states, scales[: model.dimension])
 
 
 def linear_theory(model: Planets, mean_motions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

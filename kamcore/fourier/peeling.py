@@ -63,13 +63,14 @@ def peel(
     """
     # Each function is measured in units of its own noise, unless it need not be read so finely.
     sample = abs(spectra[:, 0, :: lattices.size // 20_000 * 2 + 1])
-    scales = np.maximum(np.quantile(sample, 1 - CROWDED, axis=1) / 10, floors) + 1e-30
+    scales = np.maximum(np.quantile(sample, 1 - CROWDED, axis=1) / 10, floors)
+    scales = np.maximum(scales, 1e-20 * max(sample.max(), 1e-10), dtype=float)
     bins = np.empty((3, lattices.size, len(spectra)), np.float32)
     np.divide(np.moveaxis(spectra, 0, -1), scales.astype(np.float32), out=bins)
     sizes = reduce(
         np.maximum, (abs(row) / np.float32(s) for row, s in zip(spectra, scales, strict=True))
     )
-    floor = max((floors / scales).min(), RANGE * sizes.max())
+    floor = float(max((floors / scales).min(), RANGE * max(sizes.max(), 1)))
 
     count, room = len(seeds), len(seeds) + lattices.size
     modes, places = np.zeros((room, seeds.shape[1]), np.int16), np.zeros((room, 3), np.int32)
@@ -81,7 +82,7 @@ def peel(
         (modes, places, keys, values, table),
         (steps, lattices.bins(steps), keys_of(steps)),
     )
-    level, last_passes = float(sizes.max()), 0
+    level, last_passes = max(float(sizes.max()), floor), 0
     while last_passes < 2:
         deadline.check()
         noise = float(np.quantile(sizes[0, :: lattices.size // 20_000 * 2 + 1], 1 - CROWDED))

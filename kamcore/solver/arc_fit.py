@@ -30,6 +30,7 @@ class Arc(NamedTuple):
 
     times: np.ndarray
     states: np.ndarray
+    scales: np.ndarray  # (d,): for each pair, the action L that makes its variables of order one
 
     @property
     def weights(self) -> np.ndarray:

@@ -66,7 +66,10 @@ class Reader:
 
 
 class LatticeCohomology:
-    """The operator R on lattices. With a cutoff, its ODD functions must be the error eta_N."""
+    """The operator R on lattices.
+
+    With a cutoff its ODD functions must be the error eta_N, and without one they must be a gradient.
+    """
 
     def __init__(
         self, about: Linearization[Lattices], reader: Reader, cutoff: Cutoff | None = None
@@ -91,9 +94,9 @@ class LatticeCohomology:
         Each function, times its entry of `sizes`, is an invariance error. Return R s at `theta`.
         """
         d, lattices, cutoff = len(functions), self._about.points, self._cutoff or Cutoff()
-        sizes, is_normal = np.broadcast_to(sizes, d), parity == ODD and self._cutoff
+        sizes = np.broadcast_to(sizes, d)
         spectra = lattices.spectra(*((functions, None) if parity == EVEN else (None, functions)))
-        if is_normal:
+        if parity == ODD and self._cutoff:
             inputs = with_constants(self._about.tangent, self._direction)
             spectra = np.vstack(
                 [spectra, lattices.spectra(None, evaluate(_defect_tape(d), inputs))]
@@ -107,7 +110,7 @@ class LatticeCohomology:
         kept = np.flatnonzero(is_clear & (divisors != 0))
         modes, divisors, sources = terms.modes[kept], divisors[kept], terms.coefficients[:, kept]
         xi = sources[:d] / divisors
-        if is_normal:
+        if parity == ODD:
             others = np.minimum(SLOW_DIVISOR * self._fastest, abs(modes @ self._direction) / 10)
             slow, weights = abs(divisors) < others, terms.levels[:d] ** -2.0
             xi[:, slow] = self._isotropic(modes[slow], divisors[slow], sources[:, slow], weights)
@@ -127,7 +130,7 @@ class LatticeCohomology:
         removes it if xi_N = beta / (m . v) + s m, whatever the number s. So only s is divided by
         the small divisor, and it is fitted to all the components of eta_N.
         """
-        eta_N, beta = np.split(sources, 2)
+        eta_N, beta = np.split(sources, 2) if self._cutoff else (sources, 0)
         known, weighted = beta / (modes @ self._direction), modes.T * weights[:, None]
         s = (weighted * (eta_N / divisors - known)).sum(axis=0) / (weighted * modes.T).sum(axis=0)
         return known + s * modes.T

@@ -48,6 +48,7 @@ MOST_DOUBLINGS = 8  # of a forecast
 
 OCTAVES_PER_STEP = 4  # Smaller divisors are taken in at this rate,
 LARGE_CORRECTION = 2e-3  # but not after a correction with a larger term.
+LIGHT_RATIO = 100  # A planet is light if another has over so many times its action.
 MAX_STEPS = 40
 STALLED_GAIN = 1.5  # Steps on the last lattices go on while each divides the error by this.
 FLOAT_ERROR = 1e-13  # Rounding allows no smaller error, relative to the largest frequency.
@@ -144,12 +145,15 @@ class SparseNewton:
         fastest = torus.frequency.fastest
         gain = min(1e-4, torus.error / fastest / 10)  # Newton's method can use no smaller terms.
         floor = max((self.target or CHEAP_TARGET) / 1e4, gain * torus.error)
+        if self.arc:  # The errors of a light planet are small in proportion to its mass.
+            floor *= min(1, LIGHT_RATIO * self.arc.scales.min() / self.arc.scales.max())
         cutoff = Cutoff(fastest * 2.0 ** (1 - octaves), floor, torus.error if self.arc else None)
 
         # Noise would bend the tangent of a very weak oscillator, and so ruin the frame.
         start, growth = torus, np.zeros(torus.dimension)
         if self.arc:
-            growth = np.log(np.maximum(1, LEAST_AMPLITUDE * torus.error**0.5 / amplitudes(torus)))
+            least = LEAST_AMPLITUDE * np.sqrt(torus.error * self.arc.scales.clip(max=1))
+            growth = np.log(np.maximum(1, least / amplitudes(torus)))
         if growth.any():
             start = rescaled(torus, growth)
             error[:] = float_residual(start, translation, lattices)

@@ -68,7 +68,7 @@ def three_planets_by_their_frequencies():
             ("d", "13810 d", "0.02", 280),
         ]
     }
-    torus = kamcore.find_torus({"source": "elements", "planets": planets})
+    torus = kamcore.find_torus({"source": "elements", "planets": planets}, relativity=False)
     model = torus.model.to_json()
     omega = [f"{rate:.17g}" for rate in torus.frequency.floats]
     return {key: model[key] for key in ("mu", "masses", "total_angular_momentum")} | {
