@@ -2,8 +2,8 @@
 
 python -m benchmarks.reach [--seed N] [--secular] [--scaling] [three] [three-inclined] [four]
 
-`--secular` also compares the first system of each set with an N-body run over a secular period.
-`--scaling` instead refines that system to ever more modes.
+`--secular` also compares with an N-body run over a secular period, until a system of the set counts.
+`--scaling` instead refines the first system to ever more modes.
 """
 
 import argparse
@@ -23,7 +23,7 @@ from kamcore.torus.means import mean_rates
 
 COUNT, MEMORY = 12, "4GB"
 FOLLOWING, ORBITS = 1e-5, 1000  # of the inner orbit's size, over so many of them
-TOLERANCES = 1e-8, 1e-9, 1e-10, 1e-11  # for the scaling
+TOLERANCES = 1e-8, 3e-11  # for the scaling
 
 
 class Outcome(NamedTuple):
@@ -88,10 +88,11 @@ def main() -> None:
     with get_context("spawn").Pool(1, maxtasksperchild=1) as pool:  # a new process for each call
         for kind in arguments.kinds:
             systems, rows = regular_systems(kind, arguments.seed, COUNT), list[Outcome]()
-            tasks = [(each, None, arguments.secular and not i) for i, each in enumerate(systems)]
-            scaling = [(systems[0], tolerance, False) for tolerance in TOLERANCES]
+            tasks = [(system, None) for system in systems]
+            scaling = [(systems[0], tolerance) for tolerance in TOLERANCES]
             for task in scaling if arguments.scaling else tasks:
-                rows.append(row := pool.apply(judge, task))
+                secular = arguments.secular and not any(row.counts for row in rows)
+                rows.append(row := pool.apply(judge, (*task, secular)))
                 cost = f"{row.seconds:.0f} s, {row.gigabytes:.1f} GB"
                 print(f"{kind} {len(rows) - 1}: {cost}, {row.detail}", flush=True)
             if arguments.scaling:

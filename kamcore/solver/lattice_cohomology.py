@@ -68,7 +68,7 @@ class Reader:
 class LatticeCohomology:
     """The operator R on lattices.
 
-    With a cutoff its ODD functions must be the error eta_N, and without one they must be a gradient.
+    With a cutoff its ODD functions must be the error eta_N, and otherwise a gradient.
     """
 
     def __init__(

@@ -64,8 +64,8 @@ def three_planets_by_their_frequencies():
         | {"mean_longitude": 100}
         for name, period, e, angle in [
             ("b", "400 d", "0.02", 40),
-            ("c", "2153 d", "0.02", 160),
-            ("d", "13810 d", "0.02", 280),
+            ("c", "3753 d", "0.02", 160),
+            ("d", "34810 d", "0.02", 280),
         ]
     }
     torus = kamcore.find_torus({"source": "elements", "planets": planets}, relativity=False)
