@@ -2,7 +2,7 @@
 
 python -m benchmarks.reach [--seed N] [--secular] [--scaling] [three] [three-inclined] [four]
 
-`--secular` also compares with an N-body run over a secular period, until a system of the set counts.
+`--secular` also compares with an N-body run over a secular period, until a system counts.
 `--scaling` instead refines the first system to ever more modes.
 """
 

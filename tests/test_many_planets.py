@@ -11,6 +11,7 @@ from benchmarks.reach import largest_gap, secular_gaps
 from kamcore import parallel
 from kamcore.dynamics.linear_guess import arc_of, linear_guess
 from kamcore.models.relativity import add_relativity
+from kamcore.pipeline.refining import refine
 from kamcore.solver import sparse_iteration
 from kamcore.solver.guess_correction import sampled_error
 from kamcore.solver.iteration import Iterate
@@ -116,9 +117,14 @@ def test_other_cores_and_a_restart_give_the_same_bits(torus, tmp_path, monkeypat
 
 
 def test_a_tolerance_that_is_missed_is_a_failure():
-    with pytest.raises(kamcore.NoTorus, match="1e-13 needs at least") as failure:
-        kamcore.find_torus(planets(*coplanar(WIDE)), 1e-13, memory="700MB")
+    with pytest.raises(kamcore.NoTorus, match="3e-13 needs at least") as failure:
+        kamcore.find_torus(planets(*coplanar(WIDE)), 3e-13, memory="700MB")
     assert failure.value.kind == "memory"
+
+
+def test_a_tolerance_beyond_float64_is_refused(torus):
+    with pytest.raises(kamcore.NoTorus, match="float64, which cannot reach 1e-20"):
+        refine(torus, 1e-20)
 
 
 def test_a_resonant_chain_is_refused_by_name():

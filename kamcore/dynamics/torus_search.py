@@ -133,7 +133,7 @@ class TorusSearch:
         """
         search = self if state.is_spatial else replace(self, memory=min(self.memory, QUICK_MEMORY))
         if analysis.method == "linear":
-            return self._from_linear_theory()
+            return search._from_linear_theory()
         if analysis.method == "n-body":
             return search._from_orbit(state, self.orbit, omega, analysis, lengths=1)
         guess = initial_guess.from_averaging(self.model, state, self.orbit)

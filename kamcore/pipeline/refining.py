@@ -1,7 +1,6 @@
 """The stage that refines a torus by one level of precision, and two that check the result."""
 
 import logging
-from dataclasses import replace
 from math import inf
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from kamcore.checks.cross_check import CrossCheck, compare_with_integration
 from kamcore.dynamics.following import with_agreement
 from kamcore.dynamics.linear_guess import arc_of
+from kamcore.errors import NoTorus
 from kamcore.models import planetary
 from kamcore.pipeline.parameters import MeasuredParameters, Parameters
 from kamcore.proof import diophantine
@@ -80,6 +80,12 @@ def _on_lattices(
     """Refine a sparse torus to the target, or as far towards it as float64 allows."""
     unit, arc = torus.model.action_unit(torus.frequency.floats), None
     goal = max(target, FLOAT_ERROR * torus.frequency.fastest * max(1, unit))
+    if torus.model.is_planetary and target < min(goal, torus.error):
+        raise NoTorus(
+            f"More than two planets are computed in float64, which cannot reach {target:.0e}: more "
+            f"digits would need the whole box of modes. Give no `tolerance`, or over {goal:.1e}.",
+            "memory",
+        )
     step = NewtonStep(error=torus.error, grid=(3, torus.lattice_size), action="stop")
     steps: tuple[NewtonStep, ...] = (step,)
     if torus.error > goal:
@@ -88,7 +94,7 @@ def _on_lattices(
         newton = SparseNewton(goal / max(1, unit), memory, arc)
         done = newton.converge(Iterate(scaling.in_unit(torus, unit)), restart)
         torus, steps = scaling.from_unit(done.torus, unit, torus.model), done.history
-    torus = replace(with_agreement(torus) if arc else torus, frequency=nonresonant(torus))
+    torus = with_agreement(torus) if arc else torus
     return torus, Level.of(torus, goal, 1, steps).model_copy(update={"grid": steps[-1].grid})
 
 
@@ -103,7 +109,14 @@ def nonresonant(torus: Torus) -> Frequency:
 
 
 def certify_frequency(first: Torus, torus: Torus) -> CertifiedFrequency:
-    """Return the Diophantine constants of the refined torus, and how far its frequency moved."""
+    """Return the Diophantine constants of the refined torus, and how far its frequency moved.
+
+    A sparse torus has too few digits for any theorem, so its frequency gets no constants.
+    """
+    if torus.is_sparse:
+        shift = float(abs(torus.frequency.floats - first.frequency.floats).max())
+        omega = [repr(float(rate)) for rate in torus.frequency.floats]
+        return CertifiedFrequency(frequency=torus.frequency.to_json(), omega=omega, shift=shift)
     return diophantine.certify_frequency(torus.frequency, first.frequency)
 
 

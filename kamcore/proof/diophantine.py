@@ -127,11 +127,11 @@ class CertifiedFrequency(Record):
     frequency: dict[str, Any]  # as `Frequency.to_json` writes it
     omega: list[str]  # the same vector, to 60 decimal places
     shift: float  # the distance from the frequency of the first torus
-    exact_resonance: list[int] | None  # a k with k . omega = 0 for the first torus
-    gamma: float
-    tau: float
-    worst_mode: list[int] | None
-    shells: int
+    exact_resonance: list[int] | None = None  # a k with k . omega = 0 for the first torus
+    gamma: float | None = None
+    tau: float | None = None
+    worst_mode: list[int] | None = None
+    shells: int = 0
 
     @property
     def exact(self) -> Frequency:

@@ -73,8 +73,8 @@ class Findings(Record):
 class ExactFrequency(Record):
     omega: list[str]
     shift: float
-    gamma: float
-    tau: float
+    gamma: float | None  # A sparse torus has none.
+    tau: float | None
     exact: dict[str, Any]  # as `Frequency.to_json` writes it
 
 

@@ -23,6 +23,7 @@ class Result(Record):
     outcome: str  # "torus", "nearby", or the kind of failure
     error: float | None = None
     grid: str | None = None
+    agreement: float | None = None  # with an N-body run, for more than two planets
     strip_width: float | None = None
     as_published: bool | None = None
     strip: bool | None = None

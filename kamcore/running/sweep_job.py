@@ -157,7 +157,8 @@ def _with_torus(outputs: Outputs, failures: list[Result]) -> Result:
     return Result(
         outcome="nearby" if is_nearby else "torus",
         error=torus.error,
-        grid=" x ".join(map(str, torus.grid)),
+        grid=f"{len(torus.modes)} modes" if torus.is_sparse else " x ".join(map(str, torus.grid)),
+        agreement=torus.agreement.difference if torus.agreement else None,
         strip_width=outputs[stages.DECAY].strip_width if stages.DECAY in outputs else None,
         **{name: verdict.holds for name, verdict in verdicts.items() if verdict is not None},
         reason=" ".join(reasons) or None,

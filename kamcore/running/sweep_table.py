@@ -29,7 +29,8 @@ def tabulate_sweep(
         requested=requested,
         rows=rows(members),
     )
-    columns = [*COLUMNS, *STABILITY_COLUMNS * (summary.stable_share is not None), "reason"]
+    many = ["agreement"] * any(row.agreement is not None for row in summary.rows)
+    columns = [*COLUMNS, *many, *STABILITY_COLUMNS * (summary.stable_share is not None), "reason"]
     bounds = list(dict.fromkeys(name for row in summary.rows for name in row.bounds))
     bound_heads = [f"{end} {name}" for name in bounds for end in ("least", "greatest")]
     with output["table"].open("w", newline="", encoding="utf-8") as file:

@@ -43,7 +43,7 @@ TRANSIENT_SIZE = 1 << 15  # The lattices stay this small while the corrections a
 # second, within this memory, while the torus misses its arc by more than this distance.
 CHEAP_SIZE, CHEAP_TARGET = 1 << 17, 1e-10
 LARGEST_CHEAP_SIZE, CHEAP_MEMORY, GOOD_MISFIT = 1 << 20, 3.2e9, 3e-7
-USUAL_GAIN, BEST_GAIN = 3, 10  # Doubling them divides the error by about these factors.
+BEST_GAIN = 10  # Doubling them hardly ever divides the error by more.
 MOST_DOUBLINGS = 8  # of a forecast
 
 OCTAVES_PER_STEP = 4  # Smaller divisors are taken in at this rate,
@@ -74,6 +74,8 @@ class SparseNewton:
         iterate, best = saved_step.load_iterate() or iterate, saved_best.load_iterate()
         while True:
             size = self._size(iterate)
+            if (needed := sparse_memory(iterate.torus, size)) > self.memory:
+                raise self._memory_failure(iterate.torus, needed)
             lattices = iterate.torus.lattices(size, seed=len(iterate.history) + 1)
             error = float_residual(iterate.torus, iterate.translation, lattices)
             largest = float(np.nan_to_num(parallel.largest(error), nan=inf))
@@ -98,13 +100,10 @@ class SparseNewton:
 
     def _size(self, iterate: Iterate) -> int:
         """Return the size of the lattices for the next step."""
-        if iterate.history:
-            last = iterate.history[-1]
-            return last.grid[1] * (2 if last.action == "widen" else 1)
-        size = iterate.torus.lattice_size
-        if (needed := sparse_memory(iterate.torus, size)) > self.memory:
-            raise self._memory_failure(iterate.torus, needed)
-        return size
+        if not iterate.history:
+            return iterate.torus.lattice_size
+        last = iterate.history[-1]
+        return last.grid[1] * (2 if last.action == "widen" else 1)
 
     def _is_settled(self, iterate: Iterate) -> bool:
         """Whether the error tells how good the torus is.
@@ -189,7 +188,7 @@ class SparseNewton:
         if self.target:
             return needed <= self.memory
         is_wanted = size <= CHEAP_SIZE or misfit > GOOD_MISFIT
-        return is_wanted and size <= LARGEST_CHEAP_SIZE and needed <= min(self.memory, CHEAP_MEMORY)
+        return is_wanted and size <= LARGEST_CHEAP_SIZE and needed <= CHEAP_MEMORY
 
     def _need(self, best: Iterate) -> int:
         """Return a low estimate of the bytes that the target needs."""
@@ -236,12 +235,6 @@ def sparse_memory(torus: Torus, size: int) -> int:
     """Estimate the peak bytes of a process that takes Newton steps on lattices of this size."""
     d = torus.dimension
     return BASE_MEMORY + 12 * size * (2 * d * d + d * (d + 1) // 2 + 11 * d)
-
-
-def expected_memory(torus: Torus, target: float) -> int:
-    """Estimate the peak bytes of refining a sparse torus to the target."""
-    doublings = int(np.clip(log2(torus.error / target) / log2(USUAL_GAIN) + 1, 0, MOST_DOUBLINGS))
-    return sparse_memory(torus, torus.lattice_size << doublings)
 
 
 def _corrected(torus: Torus, found: SparseCorrection, floor: float, most: int) -> Torus:

@@ -36,15 +36,15 @@ def near_resonances(torus: Embedding) -> list[NearResonantTerm]:
     """Return the strongest of two planets, and then the strongest of more.
 
     The torus's own angles must begin with the mean anomalies. A multiple of a stronger combination
-    is left out.
+    is left out, and so is a term under the invariance error.
     """
     n = setting(torus)[0].count
     k = torus.modes @ integer_inverse(torus.frame)[:n].T
     divisors, mean_motions = abs(torus.modes @ torus.omega.floats), torus.frequency.floats[:n]
     slowest = np.where(k, mean_motions, np.inf).min(axis=1)
     leading = k[np.arange(len(k)), (k != 0).argmax(axis=1)]
-    near = np.flatnonzero((leading > 0) & (divisors < NEAR * slowest))
     amplitudes = 2 * abs(torus.floats[: n - 1]).max(axis=0)  # m and -m have the same term.
+    near = np.flatnonzero((leading > 0) & (divisors < NEAR * slowest) & (amplitudes > torus.error))
     near = near[np.argsort(-amplitudes[near], kind="stable")]
     primitive = k[near] // np.gcd.reduce(k[near], axis=1, keepdims=True)
     near = near[np.sort(np.unique(primitive, axis=0, return_index=True)[1])]

@@ -29,6 +29,14 @@ def test_a_released_store_opens_whole(name):
     np.testing.assert_allclose(torus.orbit([0, 10]), expected["orbit"], atol=1e-12)
 
 
+def test_a_released_store_of_three_planets_opens_whole():
+    """Its cyclic angle now also has the terms that were cut from this torus, of up to 1e-7."""
+    torus = kamcore.load(RELEASED / "three-v2.zarr")
+    expected = json.loads((RELEASED / "expected.json").read_text())["three-v2"]
+    assert store.fingerprint(torus) == expected["fingerprint"]
+    np.testing.assert_allclose(torus.orbit([0, 10]), expected["orbit"], atol=2e-6)
+
+
 def test_a_torus_round_trips_with_its_provenance(rotors_torus, path):
     store.save(rotors_torus, path, {"note": "text"})
     torus, provenance = load_with_provenance(path)

@@ -10,6 +10,7 @@ from kamcore.job_requests import JobRequest
 from kamcore.pipeline.stage_files import read_json
 
 BASE_MB = 1000  # for the interpreter, the libraries and the compiler
+SPARSE_BYTES = 6e9
 
 
 def megabytes(estimate):
@@ -52,19 +53,18 @@ def estimated_mb(estimate):
 
 def refinement_bytes(torus, wildcards):
     from kamcore.solver.refinement import memory_needed
-    from kamcore.solver.sparse_iteration import expected_memory
 
     settings = step(wildcards).settings
-    if torus.is_sparse:
+    if torus.is_sparse:  # Its lattices are not known beforehand.
         is_idle = settings["is_default"] and torus.model.is_planetary
-        return 0 if is_idle else expected_memory(torus, settings["target"])
+        return 0 if is_idle else MEMORY or SPARSE_BYTES
     return memory_needed(torus, settings["target"])
 
 
 def proof_bytes(torus, wildcards):
     from kamcore.proof.tuning.enclosure_search import memory_needed
 
-    return memory_needed(torus)
+    return 0 if torus.is_sparse else memory_needed(torus)  # A sparse torus is refused.
 
 
 def slabs_mb(wildcards):
