@@ -23,7 +23,7 @@ from kamcore.torus.means import mean_rates
 
 COUNT, MEMORY = 12, "4GB"
 FOLLOWING, ORBITS = 1e-5, 1000  # of the inner orbit's size, over so many of them
-TOLERANCES = 1e-8, 3e-11  # for the scaling
+TOLERANCES = 1e-8, 3e-11, 2e-12  # for the scaling
 
 
 class Outcome(NamedTuple):

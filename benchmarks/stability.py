@@ -1,6 +1,6 @@
 """Count the random pairs that are proved stable for 1e9 inner orbits, and time them beside WHFast.
 
-python -m benchmarks.stability [--seed N] [--minutes M] [coplanar] [inclined] [resonant]
+python -m benchmarks.stability [--seed N] [--minutes M] [--memory M] [--all] [SET ...]
 """
 
 import argparse
@@ -17,7 +17,7 @@ import numpy as np
 import kamcore
 from benchmarks.population import SIZES, Pair, population
 
-ORBITS, MEMORY = 1e9, "10GB"
+ORBITS = 1e9
 STEPS_PER_ORBIT, TIMED_ORBITS = 20, 50_000  # of WHFast
 # A proof takes over ten times as long as its first torus, so that gets this share of the time.
 FIRST_TORUS_SHARE = 0.1
@@ -31,17 +31,17 @@ class Outcome(NamedTuple):
     reason: str
 
 
-def judge(pair: Pair, seconds: float) -> Outcome:
+def judge(pair: Pair, seconds: float, memory: str) -> Outcome:
     start = time.process_time()
-    proof = kamcore.prove_stability(pair.simulation(), timeout=seconds, memory=MEMORY)
+    proof = kamcore.prove_stability(pair.simulation(), timeout=seconds, memory=memory)
     seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return Outcome(proof.holds, seconds, peak * 1024 / 1e9, whfast_seconds(pair), proof.reason)
 
 
-def screen(pair: Pair, seconds: float) -> Outcome | None:
+def screen(pair: Pair, seconds: float, memory: str) -> Outcome | None:
     """Return the outcome of a pair whose first torus does not come in time, and else None."""
     try:
-        kamcore.find_torus(pair.simulation(), timeout=FIRST_TORUS_SHARE * seconds, memory=MEMORY)
+        kamcore.find_torus(pair.simulation(), timeout=FIRST_TORUS_SHARE * seconds, memory=memory)
     except kamcore.NoTorus as failure:
         return Outcome(False, np.inf, np.inf, whfast_seconds(pair), str(failure))
     return None
@@ -70,13 +70,16 @@ def main() -> None:
     parser.add_argument("kinds", nargs="*", default=list(SIZES))
     parser.add_argument("--seed", type=int, default=9203)
     parser.add_argument("--minutes", type=float, default=10, help="for each pair")
+    parser.add_argument("--memory", default="10GB")
+    parser.add_argument("--all", action="store_true", help="try pairs with a slow torus too")
     arguments = parser.parse_args()
     with get_context("spawn").Pool(1, maxtasksperchild=1) as pool:  # a new process for each call
         for kind in arguments.kinds:
             rows: list[Outcome] = []
             for pair in drawn(kind, arguments.seed):
-                task = pair, 60 * arguments.minutes
-                rows.append(row := pool.apply(screen, task) or pool.apply(judge, task))
+                task = pair, 60 * arguments.minutes, arguments.memory
+                slow = None if arguments.all else pool.apply(screen, task)
+                rows.append(row := slow or pool.apply(judge, task))
                 cost = f"{row.seconds:.0f} s, {row.gigabytes:.1f} GB"
                 print(f"{kind} {len(rows) - 1}: {cost}. {row.reason}", flush=True)
             ratio = np.median([row.holds * row.whfast_seconds / row.seconds for row in rows])
