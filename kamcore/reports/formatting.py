@@ -47,7 +47,7 @@ _SPELLINGS = {
 def symbol(text: str) -> str:
     """Write the code's indexed names as in the paper: "ghat_1" becomes "ĝ₁"."""
     return re.sub(
-        r"([A-Za-z]+)_(\d+)",
+        r"([A-Za-zϖ]+)_(\d+)",
         lambda name: _LETTERS.get(name[1], name[1]) + name[2].translate(_SUBSCRIPTS),
         text,
     )

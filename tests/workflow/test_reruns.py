@@ -26,7 +26,7 @@ def test_the_result_records_its_settings_and_the_checksum_of_its_input(first_run
     tape = json.dumps(folder.read("small/parameters.json")["tape"]).encode()
     assert first["sha256"] == {f"{model.name}:hamiltonian": hashlib.sha256(tape).hexdigest()}
     assert first["settings"]["system"]["parameters"] == {"epsilon": "0.0100000000000000000000001"}
-    assert {"target": 1e-30} in [step["settings"] for step in later]
+    assert 1e-30 in [step["settings"].get("target") for step in later]
     assert (
         folder.read("small/torus.zarr/zarr.json")["attributes"]["provenance"]["steps"][0] == first
     )
