@@ -3,10 +3,11 @@
 import time
 from collections.abc import Iterator
 from itertools import count
-from typing import NamedTuple
 
 import numpy as np
 import rebound
+
+from benchmarks.systems import Drawn
 
 SIZES = {"coplanar": 24, "inclined": 12, "resonant": 12}
 MASSES = 3e-5, 3e-3  # of the star's
@@ -19,20 +20,7 @@ REGULAR = 0.03
 STEPS_PER_ORBIT = 40
 
 
-class Pair(NamedTuple):
-    elements: list[dict[str, float]]  # rebound's, of each planet
-    megno_seconds: float = 0  # of processor time
-
-    def simulation(self) -> rebound.Simulation:
-        simulation = rebound.Simulation()
-        simulation.add(m=1)
-        for planet in self.elements:
-            simulation.add(**planet)
-        simulation.move_to_com()
-        return simulation
-
-
-def population(kind: str, seed: int) -> Iterator[Pair]:
+def population(kind: str, seed: int) -> Iterator[Drawn]:
     """Pairs without end. Those of a resonant population take the resonances in turn."""
     random = np.random.default_rng([seed, list(SIZES).index(kind)])
     for found in count():
@@ -59,7 +47,7 @@ def is_regular(simulation: rebound.Simulation, orbits: int = ORBITS) -> bool:
     return abs(simulation.megno() - 2) < REGULAR
 
 
-def _draw(random: np.random.Generator, kind: str, resonance: tuple[int, int] | None) -> Pair:
+def _draw(random: np.random.Generator, kind: str, resonance: tuple[int, int] | None) -> Drawn:
     masses = np.exp(random.uniform(np.log(MASSES[0]), np.log(MASSES[1]), 2))
     ratio = np.exp(random.uniform(*np.log(PERIOD_RATIOS)))
     if resonance:
@@ -79,10 +67,10 @@ def _draw(random: np.random.Generator, kind: str, resonance: tuple[int, int] | N
             "inc": np.radians(random.uniform(*INCLINATIONS)),
             "Omega": random.uniform(0, 2 * np.pi),
         }
-    return Pair([{key: float(value) for key, value in planet.items()} for planet in planets])
+    return Drawn([{key: float(value) for key, value in planet.items()} for planet in planets])
 
 
-def _librates(pair: Pair, p: int, q: int, orbits: int) -> bool:
+def _librates(pair: Drawn, p: int, q: int, orbits: int) -> bool:
     """Whether one of the angles p l_2 - q l_1 - k pomega_1 - (p - q - k) pomega_2 never turns."""
     simulation, k, angles = _with_whfast(pair.simulation()), np.arange(p - q + 1), []
     for _ in range(orbits // 2):

@@ -51,10 +51,12 @@ def judge(system: Drawn, tolerance: float | None = None, secular: bool = False) 
     return Outcome(gap < FOLLOWING, seconds, peak * 1024 / 1e9, detail)
 
 
-def largest_gap(torus: kamcore.Torus, simulation: rebound.Simulation) -> float:
+def largest_gap(
+    torus: kamcore.Torus, simulation: rebound.Simulation, orbits: int = ORBITS, samples: int = 21
+) -> float:
     """Return the largest difference in position from IAS15, over the inner orbit's size."""
     inner, gaps = simulation.orbits()[0], []
-    for t in np.linspace(0, ORBITS * inner.P, 21):
+    for t in np.linspace(0, orbits * inner.P, samples):
         simulation.integrate(t)
         pairs = zip(torus.simulation(t).particles, simulation.particles, strict=True)
         gaps += [np.linalg.norm(np.subtract(ours.xyz, theirs.xyz)) for ours, theirs in pairs]

@@ -15,7 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 import kamcore
-from benchmarks.population import SIZES, Pair, population
+from benchmarks.population import SIZES, population
+from benchmarks.systems import Drawn
 
 ORBITS = 1e9
 STEPS_PER_ORBIT, TIMED_ORBITS = 20, 50_000  # of WHFast
@@ -31,14 +32,14 @@ class Outcome(NamedTuple):
     reason: str
 
 
-def judge(pair: Pair, seconds: float, memory: str) -> Outcome:
+def judge(pair: Drawn, seconds: float, memory: str) -> Outcome:
     start = time.process_time()
     proof = kamcore.prove_stability(pair.simulation(), timeout=seconds, memory=memory)
     seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return Outcome(proof.holds, seconds, peak * 1024 / 1e9, whfast_seconds(pair), proof.reason)
 
 
-def screen(pair: Pair, seconds: float, memory: str) -> Outcome | None:
+def screen(pair: Drawn, seconds: float, memory: str) -> Outcome | None:
     """Return the outcome of a pair whose first torus does not come in time, and else None."""
     try:
         kamcore.find_torus(pair.simulation(), timeout=FIRST_TORUS_SHARE * seconds, memory=memory)
@@ -47,7 +48,7 @@ def screen(pair: Pair, seconds: float, memory: str) -> Outcome | None:
     return None
 
 
-def whfast_seconds(pair: Pair) -> float:
+def whfast_seconds(pair: Drawn) -> float:
     simulation = pair.simulation()
     simulation.integrator, simulation.dt = "whfast", simulation.particles[1].P / STEPS_PER_ORBIT
     getattr(simulation, "ri_whfast", simulation.integrator).safe_mode = 0  # rebound 4, or 5
@@ -56,13 +57,13 @@ def whfast_seconds(pair: Pair) -> float:
     return (time.process_time() - start) * ORBITS / TIMED_ORBITS
 
 
-def drawn(kind: str, seed: int) -> list[Pair]:
+def drawn(kind: str, seed: int) -> list[Drawn]:
     """Return the pairs of a set. They are kept, since drawing them takes minutes."""
     if not (path := Path("results", f"population-{kind}-{seed}.json")).exists():
         path.parent.mkdir(exist_ok=True)
         pairs = islice(population(kind, seed), SIZES[kind])
         path.write_text(json.dumps([pair._asdict() for pair in pairs]))
-    return [Pair(**entry) for entry in json.loads(path.read_text())]
+    return [Drawn(**entry) for entry in json.loads(path.read_text())]
 
 
 def main() -> None:

@@ -14,7 +14,9 @@ import numpy as np
 import rebound
 
 import kamcore
-from benchmarks.population import SIZES, Pair, population
+from benchmarks.population import SIZES, population
+from benchmarks.reach import largest_gap
+from benchmarks.systems import Drawn
 
 TOLERANCE, SECONDS, MEMORY = 1e-10, 180, "8GB"
 INTEGRALS = 1e-6  # the relative difference from the state's energy and angular momentum
@@ -28,7 +30,7 @@ class Outcome(NamedTuple):
     detail: str
 
 
-def judge(pair: Pair) -> Outcome:
+def judge(pair: Drawn) -> Outcome:
     simulation, start = pair.simulation(), time.process_time()
     try:
         torus = kamcore.find_torus(simulation, TOLERANCE, timeout=SECONDS, memory=MEMORY)
@@ -37,7 +39,7 @@ def judge(pair: Pair) -> Outcome:
         return Outcome(False, seconds, pair.megno_seconds, f"{failure.kind}: {failure}")
     seconds = time.process_time() - start
     integrals = abs(_integrals(torus.simulation(0)) / _integrals(simulation) - 1).max()
-    gap = _largest_gap(torus, simulation)
+    gap = largest_gap(torus, simulation, ORBITS, 9)
     counts = torus.error <= TOLERANCE and integrals < INTEGRALS and gap < FOLLOWING
     detail = f"{torus}, integrals to {integrals:.0e}, follows rebound to {gap:.0e}"
     return Outcome(bool(counts), seconds, pair.megno_seconds, detail)
@@ -45,15 +47,6 @@ def judge(pair: Pair) -> Outcome:
 
 def _integrals(simulation: rebound.Simulation) -> np.ndarray:
     return np.array([simulation.energy(), np.linalg.norm([*simulation.angular_momentum()])])
-
-
-def _largest_gap(torus: kamcore.Torus, simulation: rebound.Simulation) -> float:
-    inner, gaps = simulation.orbits()[0], []
-    for t in np.linspace(0, ORBITS * inner.P, 9):
-        simulation.integrate(t)
-        pairs = zip(torus.simulation(t).particles, simulation.particles, strict=True)
-        gaps += [np.linalg.norm(np.subtract(ours.xyz, theirs.xyz)) for ours, theirs in pairs]
-    return float(max(gaps) / inner.a)
 
 
 def main() -> None:

@@ -90,10 +90,7 @@ def unsupported_feature(state: State, names: Sequence[str]) -> str | None:
     direction and in nearly one plane.
     """
     if state.is_spatial:
-        degrees = max(
-            np.degrees(np.arctan2(np.linalg.norm(np.cross(inner, outer)), inner @ outer))
-            for inner, outer in combinations(np.cross(*state.canonical(1)), 2)
-        )
+        degrees = max(angle_between(*two) for two in combinations(np.cross(*state.canonical(1)), 2))
         if degrees > 180 - KOZAI_ANGLE:
             return f"The orbits are retrograde, with a mutual inclination of {degrees:.0f}°"
         if degrees > KOZAI_ANGLE:
@@ -103,6 +100,11 @@ def unsupported_feature(state: State, names: Sequence[str]) -> str | None:
             f"{names[int(state.masses.argmax())]} has {mass:.2g} of the star's mass, as in a binary"
         )
     return None
+
+
+def angle_between(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the angle between two vectors, in degrees."""
+    return float(np.degrees(np.arctan2(np.linalg.norm(np.cross(first, second)), first @ second)))
 
 
 @contextmanager

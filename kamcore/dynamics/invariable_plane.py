@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kamcore.dynamics.diagnosis import unsupported
+from kamcore.dynamics.diagnosis import angle_between, unsupported
 from kamcore.errors import InputError
 from kamcore.models.ellipses import State
 
@@ -32,11 +32,11 @@ def to_invariable_plane(given: State, how: str) -> InvariableFrame:
     masses, vectors = given.masses, np.array(given.canonical(1))
     poles = np.cross(*vectors)
     pole = _unit(poles.sum(axis=0))
-    inclination = max(_angle(*pair) for pair in combinations(poles, 2))
+    inclination = max(angle_between(*pair) for pair in combinations(poles, 2))
     spatial = how == "keep" and inclination > COPLANAR
     if spatial and inclination > RETROGRADE:
         raise unsupported("The planets go opposite ways in one plane")
-    if not spatial and not (tilt := max(_angle(each, pole) for each in poles)) < MAX_TILT:
+    if not spatial and not (tilt := max(angle_between(each, pole) for each in poles)) < MAX_TILT:
         raise InputError(
             f"An orbit is tilted by {tilt:.0f} degrees to the invariable plane, and only those "
             f"below {MAX_TILT} can be flattened. Use `plane: keep`."
@@ -49,10 +49,6 @@ def to_invariable_plane(given: State, how: str) -> InvariableFrame:
     x, y = vectors @ axes[: 3 if spatial else 2].T
     velocities = y / masses[:, None] + y.sum(axis=0)
     return InvariableFrame(replace(given, positions=x, velocities=velocities), axes, inclination)
-
-
-def _angle(first: np.ndarray, second: np.ndarray) -> float:
-    return float(np.degrees(np.arctan2(np.linalg.norm(np.cross(first, second)), first @ second)))
 
 
 def _rotate(vectors: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:

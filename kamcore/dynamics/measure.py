@@ -121,6 +121,7 @@ def measure(system: System, plane: str = "keep") -> tuple[Measurement, Orbit]:
     momenta = sin8_window(len(orbit.times)) @ orbit.ellipses.state().angular_momenta(mu)
     apsides = np.unwrap(np.diff(np.angle(orbit.eccentricities)), axis=0)
     librates = np.any(np.ptp(apsides, axis=0) < 2 * np.pi)
+    is_linear = integration.plan.method == "linear"
     measurement = Measurement(
         names=list(system.names),
         mu=mu_text,
@@ -130,11 +131,7 @@ def measure(system: System, plane: str = "keep") -> tuple[Measurement, Orbit]:
         mean_G=_decimals(momenta.cumsum()[:-1]),
         precession=_decimals(lines.rates[1]),
         free_eccentricities=lines.amplitudes.tolist(),
-        apsides=None
-        if integration.plan.method == "linear"
-        else "librate"
-        if librates
-        else "circulate",
+        apsides=None if is_linear else ("librate" if librates else "circulate"),
         state=CanonicalState(x=x.tolist(), y=y.tolist()),
         axes=axes.tolist(),
         inclined=state.is_spatial,
@@ -145,7 +142,7 @@ def measure(system: System, plane: str = "keep") -> tuple[Measurement, Orbit]:
         assumptions=assumptions,
         warnings=warnings,
     )
-    if integration.plan.method == "linear":  # This also gives the frequencies of any nodes.
+    if is_linear:  # This also gives the frequencies of any nodes.
         rates = linear_theory(model := measurement.planets, lines.rates[0])[0]
         measurement = measurement.model_copy(update={"omega": _decimals(rates @ model.pair_frame)})
     return measurement, orbit

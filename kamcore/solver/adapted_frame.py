@@ -131,7 +131,7 @@ def balancing_scales(torus: Torus) -> np.ndarray:
     tangent = np.moveaxis(Sample(d, SAMPLE_POINTS).torus(_leading_modes(torus))[1], -1, 0)
     squares = tangent[..., None] * tangent[..., None, :]  # each row's part of L^T L
     scales = np.ones(d)
-    for step, j in product((1, 1 / 8), np.flatnonzero(torus.winding.any(axis=1))):
+    for step, j in product((1, 1 / 8), np.flatnonzero(torus.is_angle)):
         trials = scales * 2.0 ** np.outer(step * TRIAL_EXPONENTS, np.eye(d)[j])
         gram = np.einsum(
             "tr,prij->tpij", np.hstack([trials, 1 / trials]) ** 2, squares, optimize=True

@@ -108,7 +108,7 @@ def _minimize_distance(
 
 def difference_from(torus: Torus, state: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return state - points, of shape (..., 2d), with the angles reduced to [-pi, pi]."""
-    is_angle = np.append(torus.winding.any(axis=1), np.zeros(torus.dimension, bool))
+    is_angle = np.append(torus.is_angle, np.zeros(torus.dimension, bool))
     difference = state - points
     return difference - is_angle * 2 * np.pi * np.round(difference / (2 * np.pi))
 
