@@ -1,9 +1,9 @@
-"""Count the random systems of three and four planets that get their torus, and time them.
+"""Count the random systems that get their torus, and time them.
 
-python -m benchmarks.reach [--seed N] [--secular] [--scaling] [three] [three-inclined] [four]
+python -m benchmarks.reach [--seed N] [--count N] [--minutes N] [--secular] [--scaling] [SET...]
 
-`--secular` also compares with an N-body run over a secular period, until a system counts.
-`--scaling` instead refines the first system to ever more modes.
+The sets are those of `systems.py`. `--secular` also compares with an N-body run over a secular
+period, until a system counts. `--scaling` instead refines the first system to ever more modes.
 """
 
 import argparse
@@ -21,8 +21,9 @@ import kamcore
 from benchmarks.systems import SETS, Drawn, regular_systems
 from kamcore.torus.means import mean_rates
 
-COUNT, MEMORY = 12, "4GB"
-FOLLOWING, ORBITS = 1e-5, 1000  # of the inner orbit's size, over so many of them
+ORBITS = 1000  # of the inner body
+# The memory, and the difference from IAS15 over the inner orbit's size, for three bodies and more.
+LIMITS = {True: ("8GB", 1e-6), False: ("4GB", 1e-5)}
 TOLERANCES = 1e-8, 3e-11, 2e-12  # for the scaling
 
 
@@ -33,10 +34,19 @@ class Outcome(NamedTuple):
     detail: str
 
 
-def judge(system: Drawn, tolerance: float | None = None, secular: bool = False) -> Outcome:
+def judge(
+    system: Drawn,
+    tolerance: float | None = None,
+    secular: bool = False,
+    timeout: float | None = None,
+) -> Outcome:
+    memory, following = LIMITS[len(system.elements) == 2]
     simulation, start = system.simulation(), time.process_time()
     try:
-        torus, failure = kamcore.find_torus(simulation, tolerance, memory=MEMORY), ""
+        torus, failure = (
+            kamcore.find_torus(simulation, tolerance, timeout=timeout, memory=memory),
+            "",
+        )
     except kamcore.NoTorus as error:
         failure = f"{error.kind}: {error}"
     seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -48,7 +58,7 @@ def judge(system: Drawn, tolerance: float | None = None, secular: bool = False) 
         detail += "; over {:.1e} orbits, e to {:.0e} and i to {:.0e}".format(
             *secular_gaps(torus, system.simulation())
         )
-    return Outcome(gap < FOLLOWING, seconds, peak * 1024 / 1e9, detail)
+    return Outcome(gap < following, seconds, peak * 1024 / 1e9, detail)
 
 
 def largest_gap(
@@ -84,17 +94,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=list(SETS))
     parser.add_argument("--seed", type=int, default=4177)
+    parser.add_argument("--count", type=int, default=12)
+    parser.add_argument("--minutes", type=float, default=5)
     parser.add_argument("--secular", action="store_true")
     parser.add_argument("--scaling", action="store_true")
     arguments = parser.parse_args()
     with get_context("spawn").Pool(1, maxtasksperchild=1) as pool:  # a new process for each call
         for kind in arguments.kinds:
-            systems, rows = regular_systems(kind, arguments.seed, COUNT), list[Outcome]()
+            systems, rows = regular_systems(kind, arguments.seed, arguments.count), list[Outcome]()
             tasks = [(system, None) for system in systems]
             scaling = [(systems[0], tolerance) for tolerance in TOLERANCES]
             for task in scaling if arguments.scaling else tasks:
                 secular = arguments.secular and not any(row.counts for row in rows)
-                rows.append(row := pool.apply(judge, (*task, secular)))
+                rows.append(row := pool.apply(judge, (*task, secular, 60 * arguments.minutes)))
                 cost = f"{row.seconds:.0f} s, {row.gigabytes:.1f} GB"
                 print(f"{kind} {len(rows) - 1}: {cost}, {row.detail}", flush=True)
             if arguments.scaling:

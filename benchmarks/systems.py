@@ -39,6 +39,21 @@ def _planets(
     return Drawn(bodies)
 
 
+def _hierarchy(
+    masses: tuple[Range, Range],
+    ratios: Range,
+    e: tuple[Range, Range],
+    tilts: Range,
+    random: np.random.Generator,
+) -> Drawn:
+    """Draw an inner and an outer orbit, whose mutual inclination in degrees is among `tilts`."""
+    inner = {"m": _log_uniform(random, masses[0]), "P": 2 * np.pi, "e": random.uniform(*e[0])}
+    inner |= _angles(random)
+    outer = {"m": _log_uniform(random, masses[1]), "P": 2 * np.pi * _log_uniform(random, ratios)}
+    outer |= {"e": random.uniform(*e[1]), "inc": np.radians(random.uniform(*tilts))}
+    return Drawn([inner, outer | _angles(random)])
+
+
 def _log_uniform(random: np.random.Generator, limits: Range) -> float:
     return float(np.exp(random.uniform(*np.log(limits))))
 
@@ -51,6 +66,22 @@ SETS: dict[str, Callable[[np.random.Generator], Drawn]] = {
     "three": partial(_planets, 3, (3e-6, 3e-4), (1.7, 5), 0.06, 0),
     "three-inclined": partial(_planets, 3, (3e-6, 1e-4), (1.7, 5), 0.05, 2),
     "four": partial(_planets, 4, (3e-6, 3e-5), (1.7, 4), 0.03, 0),
+    "small": partial(_planets, 2, (3e-6, 5e-5), (1.3, 6), 0.04, 2),
+    "circumbinary": partial(
+        _hierarchy, ((0.2, 1), (1e-5, 3e-3)), (7, 30), ((0.02, 0.4), (0.01, 0.15)), (0, 5)
+    ),
+    "s-type": partial(
+        _hierarchy, ((1e-5, 3e-3), (0.1, 2)), (40, 300), ((0.02, 0.2), (0.05, 0.4)), (0, 30)
+    ),
+    "triple": partial(
+        _hierarchy, ((0.2, 1), (0.2, 2)), (20, 200), ((0.02, 0.3), (0.05, 0.3)), (0, 30)
+    ),
+    "kozai": partial(
+        _hierarchy, ((1e-4, 3e-3), (5e-3, 0.5)), (50, 200), ((0.05, 0.2), (0.02, 0.2)), (42, 55)
+    ),
+    "retrograde": partial(
+        _hierarchy, ((1e-4, 3e-3), (1e-3, 0.3)), (10, 100), ((0.02, 0.2), (0.02, 0.2)), (150, 179)
+    ),
 }
 
 

@@ -102,6 +102,19 @@ experiments:
         B: {mass: 4.3 Mearth, period: 66.5419 d, eccentricity: "0.0186", inclination: 53, node: 0, argument_of_periastron: "70.4", time_of_periastron: 2449768.1}
         C: {mass: 3.9 Mearth, period: 98.2114 d, eccentricity: "0.0252", inclination: 47, node: 3, argument_of_periastron: "288.3", time_of_periastron: 2449767}
 
+  # The Earth, the Moon and the Sun of DE421, as point masses: the main problem of lunar theory.
+  moon:
+    system: {source: spk, bodies: [Earth, Moon], epoch: J2000, relativity: false}
+    tolerance: "1e-10"
+    check: {verdicts: []}
+
+  # The proofs that this torus exists, and that the state is stable for a billion months.
+  moon-proof:
+    extends: moon
+    tolerance: auto
+    proof: true
+    stability: true
+
   # An invented system of three light, well separated planets: a five-dimensional torus.
   three-planets:
     system:

@@ -34,8 +34,8 @@ def system(*planets, star=1):
     return simulation
 
 
-def moon():
-    simulation = system({"m": 3e-6, "a": 1, "e": 0.0167})
+def moon_among_planets():
+    simulation = system({"m": 3e-6, "a": 1, "e": 0.0167}, FAR)
     simulation.add(m=3.7e-8, a=0.0026, e=0.05, primary=simulation.particles[1])
     return simulation
 
@@ -50,6 +50,7 @@ def gaps(torus, simulation, orbits=1000):
 
 INNER = {"m": 2e-4, "a": 1, "e": 0.05}
 OUTER = {"m": 2e-4, "a": 3.1, "e": 0.03, "pomega": 2, "l": 1}
+FAR = {"m": 2e-4, "a": 9}
 JUPITER = {"m": 9.55e-4, "a": 5.2, "e": 0.048, "pomega": 0.25, "l": 0.6}
 SOLVED = {
     "circular": system({"m": 1e-4, "a": 1, "M": 1.5}, {"m": 1e-4, "a": 3.1, "M": 0.4}),
@@ -89,11 +90,13 @@ def test_a_light_outer_body_keeps_its_rates_and_angular_momentum_in_a_store(tmp_
 @pytest.mark.parametrize(
     ("simulation", "cause"),
     [
-        (moon(), "planet 2 orbits planet 1, as a moon"),
-        (system({"m": 1e-3, "a": 1, "e": 0.01}, {"m": 1e-2, "a": 10, "inc": 1.047}), "Kozai"),
-        (system(INNER, {"m": 5e-3, "a": 4, "e": 0.4, "inc": np.radians(145)}), "retrograde.*145°"),
-        (system(INNER, OUTER | {"inc": np.pi}), "opposite ways"),
-        (system({"m": 0.5, "a": 1, "e": 0.3}, {"m": 1e-3, "a": 2.2}), "as in a binary"),
+        (moon_among_planets(), "planet 3 orbits planet 1, as a moon"),
+        (system(INNER, OUTER, FAR | {"inc": np.pi}), "opposite ways"),
+        pytest.param(
+            system({"m": 1e-3, "a": 1, "e": 0.01}, {"m": 1e-2, "a": 10, "inc": 1.45}),
+            "reaches the eccentricity 0.9",
+            marks=pytest.mark.slow,
+        ),
         (system(INNER | {"e": 0.999}, OUTER), "eccentricity 0.999"),
         (system(INNER, OUTER | {"a": 1e6}), r"ratio 1.0e\+09"),
         (system({"m": 1e-3, "a": 1, "e": 0.02}, {"m": 1e-6, "a": 1.001, "l": 1.05}), "one orbit"),
@@ -103,6 +106,12 @@ def test_what_the_method_does_not_reach_is_named_and_not_called_unstable(simulat
     with pytest.raises(kamcore.NoTorus, match=f"{cause}.*says nothing about its stab") as failure:
         kamcore.find_torus(simulation)
     assert failure.value.kind == "unsupported"
+
+
+def test_a_planet_too_near_a_binary_is_called_unstable():
+    with pytest.raises(kamcore.NoTorus) as failure:
+        kamcore.find_torus(system({"m": 0.5, "a": 1, "e": 0.3}, {"m": 1e-3, "a": 2.2}))
+    assert failure.value.kind in ("crossing", "drift")
 
 
 def test_two_planets_in_a_slow_encounter_are_not_a_moon():
@@ -121,7 +130,7 @@ def test_a_planet_of_two_stars_is_bound_at_every_phase():
 
 
 def test_a_body_too_light_for_float64_is_told_its_least_mass():
-    with pytest.raises(kamcore.InputError, match="planet 2 has 1.0e-200.*2.0e-14 or more"):
+    with pytest.raises(kamcore.InputError, match="planet 2 has 1.0e-200.*2.0e-17 or more"):
         kamcore.find_torus(system(INNER, OUTER | {"m": 1e-200}))
 
 

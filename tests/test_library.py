@@ -199,7 +199,6 @@ def test_crossing_orbits_get_their_diagnosis():
     "system, tolerance, cause",
     [
         (pair({"m": 0, "a": 1}, {"m": 1e-3, "a": 3}), 1e-10, "test particle"),
-        (pair({"m": 2, "a": 1}, {"m": 1e-3, "a": 3}), 1e-10, "must be the star"),
         (pair({"m": 1e-3, "a": 1}, {"m": 1e-3, "a": -3, "e": 2}), 1e-10, "not bound"),
         (rebound.Simulation(), 1e-10, "has 0 particles"),
         (inclined(), 1, "tolerance"),

@@ -2,6 +2,7 @@ import re
 from pathlib import Path
 
 import nbformat
+import pytest
 from nbclient import NotebookClient
 
 NOTEBOOK = Path(__file__).parents[1] / "examples" / "two_planets.ipynb"
@@ -22,3 +23,14 @@ def test_the_notebook_runs_and_agrees_with_rebound(tmp_path, monkeypatch):
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 1
     lines = "".join(out.text for out in outputs if out.get("name") == "stderr").splitlines()
     assert lines and all(re.match(r" *\d+:\d\d  ", line) for line in lines)  # progress, no warning
+
+
+@pytest.mark.slow
+def test_the_notebook_of_kepler_16_gives_the_transits_that_kepler_saw(tmp_path, monkeypatch):
+    """The proof's cell is left out. The times are those that Kepler saw (Doyle et al. 2011)."""
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
+    notebook = nbformat.read(NOTEBOOK.with_name("kepler_16.ipynb"), as_version=4)
+    check = "assert abs(times[:3] - 2455000 - [-26.57, 203.70, 425.20]).max() < 0.02"
+    notebook.cells.append(nbformat.v4.new_code_cell(check))
+    resources = {"metadata": {"path": tmp_path}}
+    NotebookClient(notebook, skip_cells_with_tag="slow", resources=resources).execute()

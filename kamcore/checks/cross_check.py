@@ -138,9 +138,11 @@ def _follow_planets(torus: Torus, given: np.ndarray | None) -> _Deviation:
     integrated = nbody.at_times(start, times).positions
     differences = np.linalg.norm(integrated - x, axis=-1)
     orbit_sizes = np.linalg.norm(integrated, axis=-1).max(axis=0)
+    # A moon is integrated far from the barycentre, and its position is rounded accordingly.
+    excursion = orbit_sizes @ start.masses / (1 + start.masses.sum()) / orbit_sizes[0]
     return _Deviation(
         integrator="rebound IAS15",
-        bias=1e-16,
+        bias=1e-16 * max(1, excursion),
         fastest=mean_motions.max(),
         times=times,
         absolute=differences,

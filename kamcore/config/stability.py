@@ -12,7 +12,6 @@ def stability_refusal(experiment: Experiment) -> str:
         return ""
     from kamcore.dynamics.nbody import inner_period  # These are slow to import.
     from kamcore.models.bodies import unit_of_time
-    from kamcore.models.ellipses import State
     from kamcore.sources.assembly import read_system
 
     try:
@@ -21,8 +20,8 @@ def stability_refusal(experiment: Experiment) -> str:
         return ""  # The stage that reads the system will report this.
     if len(system.names) != 2:
         return (
-            f"`stability` is proved only for a star and two planets, and this system has "
-            f"{len(system.names)}. Keep two under `bodies` or `planets`, or set `stability: false`."
+            f"`stability` is proved only for three bodies, and this system has {len(system.names)} "
+            "planets. Keep two under `bodies` or `planets`, or set `stability: false`."
         )
     time, units = experiment.stability.time, system.units
     seconds = unit_of_time(units.G, units.names)
@@ -31,7 +30,7 @@ def stability_refusal(experiment: Experiment) -> str:
             f"`stability` asks for {time}, but the source names no unit of time that fits its G. "
             "Count the inner planet's orbits instead, as in `stability: 1e9 orbits`."
         )
-    period = units.time * inner_period(State(system.masses, system.positions, system.velocities))
+    period = units.time * inner_period(system.state)
     try:
         durations.duration(time, period, seconds)
     except InputError as error:

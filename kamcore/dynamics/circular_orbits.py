@@ -22,9 +22,9 @@ from kamcore.torus.torus import Torus
 
 # The state is excited if a radius is below this multiple of the guess's relative error.
 MIN_RADIUS_OVER_ERROR = 3
-# The amplitude that is added. In the model's variables it is about the eccentricity of the
-# lightest planet.
-AMPLITUDE = 3e-3
+# The range of the amplitude that is added, which is about the eccentricity of the lightest planet.
+# It must exceed the fast terms that the guess lacks: its error over the outer mean motion.
+AMPLITUDES = 3e-3, 3e-2
 NEGLIGIBLE_AMPLITUDE = 1e-11  # A torus this close to the state is taken to pass through it.
 STAGE_FACTOR = 30  # Each stage divides the added amplitude by this factor.
 STAGE_ERROR = 1e-7  # the invariance error that a stage aims at, over its added amplitude
@@ -42,6 +42,7 @@ class Excitation:
     direction: np.ndarray  # the displacement per unit of amplitude
     is_excited: np.ndarray  # for each secular mode
     radii: np.ndarray  # the amplitude of each secular mode in the true state
+    amplitude: float
 
     @classmethod
     def if_needed(
@@ -53,29 +54,40 @@ class Excitation:
         """
         modes, rows = model.phi_winding @ guess.frame.T, _eccentricity_rows(model)
         radii = abs(guess.floats[rows, (guess.modes == modes[:, None]).all(axis=2).argmax(axis=1)])
-        is_excited = radii < AMPLITUDE / 3
-        if (
-            not is_excited.any()
-            or radii.min() > MIN_RADIUS_OVER_ERROR * sampled_error(guess) / guess.frequency.fastest
-        ):
+        ellipses = state.ellipses()
+        # The variables of a planet that is far lighter than mu are small in proportion.
+        scales = np.sqrt(np.minimum(1, 10 * ellipses.circular_momenta / float(model.mu)))
+        radii = radii / scales
+        error, (inner, outer) = sampled_error(guess), ellipses.mean_motions
+        amplitude = float(np.clip(error / outer / 3, *AMPLITUDES))
+        is_excited = radii < amplitude / 3
+        least = MIN_RADIUS_OVER_ERROR * error / min(inner, 30 * outer)
+        if not is_excited.any() or radii.min() > least:
             return None
-        to_modes = secular.linear_modes(state.ellipses())[1]
-        eigenvectors = to_modes / np.linalg.norm(to_modes, axis=0)  # in the model's variables
-        moves = is_excited * np.exp(1j * model.phi_winding @ angles) @ eigenvectors
+        to_modes = secular.linear_modes(ellipses)[1] / np.sqrt(ellipses.circular_momenta)
+        eigenvectors = np.linalg.inv(to_modes).T  # in the model's variables
+        moves = (
+            is_excited
+            * scales
+            * np.exp(1j * model.senses * (model.phi_winding @ angles))
+            @ eigenvectors
+        )
         direction = np.zeros((2, guess.dimension))
-        direction[:, rows] = moves.imag, moves.real
+        direction[:, rows] = model.senses * moves.imag, moves.real
         chart, longitude = model.from_cartesian(*state.canonical(float(model.mu)))
-        return cls(model, chart, float(longitude), direction.ravel(), is_excited, radii)
+        return cls(model, chart, float(longitude), direction.ravel(), is_excited, radii, amplitude)
 
     @property
     def state(self) -> State:
         """The excited state."""
-        cartesian = self.model.to_cartesian(self.chart + AMPLITUDE * self.direction, self.longitude)
+        cartesian = self.model.to_cartesian(
+            self.chart + self.amplitude * self.direction, self.longitude
+        )
         return State.from_canonical(self.model, *cartesian)
 
     def remove(self, guess: Torus, memory: float, restart: Folder) -> Torus:
         """Shrink a guess for the excited state until it has nearly the true radii."""
-        torus, size = guess, AMPLITUDE
+        torus, size = guess, self.amplitude
         while True:
             accuracy = float(np.clip(STAGE_ERROR * size, FINEST_ERROR, TARGET))
             torus = correct_guess(self._with_state(torus, size), memory, restart, accuracy)

@@ -1,7 +1,8 @@
 """The reasons why a system has no torus that kamcore can find.
 
-Some show in the state itself: a moon, an unbound body, a binary star or a high inclination. The
-others show in an integrated orbit: crossing ellipses, chaos, and some mean-motion resonances.
+Some show in the state itself: an unbound body, or more than three bodies that are not a star and
+its planets. The others show in an integrated orbit: crossing ellipses, chaos, and some
+mean-motion resonances.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kamcore.dynamics.frequency_analysis import mean_motions, trend
-from kamcore.dynamics.nbody import Orbit, at_times, integrate, time_step
+from kamcore.dynamics.hierarchy import bound_pair
+from kamcore.dynamics.nbody import Orbit, integrate, time_step
 from kamcore.errors import InputError, NoTorus
 from kamcore.models.ellipses import State, clearances
 from kamcore.torus.near_resonances import combination
@@ -22,11 +24,10 @@ from kamcore.torus.near_resonances import combination
 RADIAL = 1e-12  # An orbit with 1 - e below this is a straight line, but for rounding.
 MAX_ECCENTRICITY = 0.95  # Beyond this, a series in the mean anomaly needs thousands of harmonics.
 MAX_PERIOD_RATIO = 1e7  # Beyond this, an integration cannot follow both planets.
-MIN_MASS = 1e-15  # relative to the star
-MIN_MASS_RATIO = 1e-10  # relative to the heaviest planet
+MIN_MASS = 1e-15  # of the heaviest planet, relative to the star
+MIN_MASS_RATIO = 1e-13  # of the lightest planet's weight to the heaviest's
 STELLAR_MASS = 0.08  # A companion with more of the star's mass is a star itself.
 KOZAI_ANGLE = 39.2  # Circular orbits are unstable beyond this mutual inclination, in degrees.
-MOON_ORBITS = 20  # A moon stays with its planet for at least this many of its own orbits.
 
 # Tests of an integrated orbit.
 MAX_RATIO_TERM = 32  # the largest p of the period ratios p:q whose resonant angles are tested
@@ -50,11 +51,12 @@ class Commensurability(NamedTuple):
 
 
 def check_orbits(state: State, names: Sequence[str]) -> None:
-    """Refuse a moon, an unbound or radial orbit, and a system beyond the limits."""
-    for i, j in combinations(range(len(names)), 2):
-        if _are_bound(state, i, j):
-            moon, planet = sorted((i, j), key=lambda body: state.masses[body])
-            raise unsupported(f"{names[moon]} orbits {names[planet]}, as a moon does")
+    """Refuse an unbound or radial orbit, and a system beyond the limits."""
+    if len(names) > 2 and (pair := bound_pair(state)):
+        moon, planet = (names[i] for i in pair[::-1])
+        raise unsupported(
+            f"{moon} orbits {planet}, as a moon does, and there are over three bodies"
+        )
     axes, eccentricities = state.axes_and_eccentricities()
     for name, a, e, x, v in zip(
         names, axes, eccentricities, state.positions, state.velocities, strict=True
@@ -67,30 +69,40 @@ def check_orbits(state: State, names: Sequence[str]) -> None:
                 f"The orbit of {name} is radial: it has no angular momentum, and meets the star. "
                 "Check the direction of its velocity."
             )
-    if (e := eccentricities.max()) > MAX_ECCENTRICITY:
-        name = names[int(eccentricities.argmax())]
-        raise unsupported(
-            f"{name} has the eccentricity {e:.8g}, and the limit is {MAX_ECCENTRICITY}"
-        )
+    check_eccentricities(eccentricities, names, "has")
     if (ratio := (axes.max() / axes.min()) ** 1.5) > MAX_PERIOD_RATIO:
         raise unsupported(
             f"The periods have the ratio {ratio:.1e}, and the limit is {MAX_PERIOD_RATIO:.0e}"
         )
-    if state.masses.min() < (least := max(MIN_MASS, MIN_MASS_RATIO * state.masses.max()) * 0.999):
+    weights, light = state.weights, int(state.weights.argmin())
+    least = state.masses[light] * MIN_MASS_RATIO * weights.max() / weights[light]
+    if state.masses.max() < MIN_MASS or len(names) > 2:  # More planets have no digits to spare.
+        least = max(MIN_MASS, least * 1e3)
+    if state.masses[light] < 0.999 * least:
         raise InputError(
-            f"{names[int(state.masses.argmin())]} has {state.masses.min():.1e} of the star's mass, "
-            f"so float64 cannot tell it from a test particle. Give it {least:.1e} or more."
+            f"{names[light]} has {state.masses[light]:.1e} of the primary's mass, so float64 "
+            f"cannot tell it from a test particle. Give it {least:.1e} or more."
+        )
+
+
+def check_eccentricities(eccentricities: np.ndarray, names: Sequence[str], verb: str) -> None:
+    if (e := eccentricities.max()) > MAX_ECCENTRICITY:
+        name = names[int(eccentricities.argmax())]
+        raise unsupported(
+            f"{name} {verb} the eccentricity {e:.8g}, and the limit is {MAX_ECCENTRICITY}"
         )
 
 
 def unsupported_feature(state: State, names: Sequence[str]) -> str | None:
     """Describe the feature, if there is one, for which a system gets only one quick attempt.
 
-    The first guesses and the tests for chaos both assume light planets that orbit in the same
+    The first guess for more than three bodies assumes light planets that orbit in the same
     direction and in nearly one plane.
     """
+    if len(names) == 2:
+        return None
     if state.is_spatial:
-        degrees = max(angle_between(*two) for two in combinations(np.cross(*state.canonical(1)), 2))
+        degrees = np.degrees(state.mutual_inclination)
         if degrees > 180 - KOZAI_ANGLE:
             return f"The orbits are retrograde, with a mutual inclination of {degrees:.0f}°"
         if degrees > KOZAI_ANGLE:
@@ -100,11 +112,6 @@ def unsupported_feature(state: State, names: Sequence[str]) -> str | None:
             f"{names[int(state.masses.argmax())]} has {mass:.2g} of the star's mass, as in a binary"
         )
     return None
-
-
-def angle_between(first: np.ndarray, second: np.ndarray) -> float:
-    """Return the angle between two vectors, in degrees."""
-    return float(np.degrees(np.arctan2(np.linalg.norm(np.cross(first, second)), first @ second)))
 
 
 @contextmanager
@@ -218,7 +225,8 @@ def check_crossing(orbit: Orbit, names: Sequence[str], margin: bool = True) -> N
     approach, the fixed step of the integration can no longer be trusted.
     """
     gaps = clearances(orbit.axes, orbit.eccentricities)
-    meetings = np.argwhere(gaps < margin * np.cbrt((orbit.masses[:-1] + orbit.masses[1:]) / 3))
+    hill = np.cbrt((orbit.masses[:-1] + orbit.masses[1:]) / 3)
+    meetings = np.argwhere(gaps < margin * hill / (1 + hill))
     if len(meetings):
         sample, i = meetings[0]
         how = "cross" if gaps[sample, i] < 0 else "come within a Hill radius of crossing"
@@ -241,7 +249,7 @@ def check_drift(state: State, orbit: Orbit, names: Sequence[str]) -> None:
     neighbouring orbit.
     """
     half = len(orbit.times) // 2
-    rates = mean_motions(orbit)
+    rates = abs(mean_motions(orbit))
     drift = abs(mean_motions(orbit[half:]) - mean_motions(orbit[:half]))
     if drift.max() * orbit.duration < 0.01:
         return
@@ -282,23 +290,6 @@ def nearest_resonance(rates: np.ndarray, names: Sequence[str]) -> str:
     )
 
 
-def _are_bound(state: State, i: int, j: int) -> bool:
-    """Return whether two bodies orbit each other inside their Hill sphere.
-
-    Two planets in a slow encounter also have a wide orbit of this kind, but only for a moment. So
-    the bodies on a wide orbit must stay together for several of its periods.
-    """
-    mass = state.masses[i] + state.masses[j]
-    x, v = (vectors[i] - vectors[j] for vectors in (state.positions, state.velocities))
-    hill = np.linalg.norm(state.positions[i]) * np.cbrt(mass / 3)
-    inverse_axis = 2 / np.linalg.norm(x) - v @ v / mass
-    if not 1 < hill * inverse_axis < 3:
-        return bool(hill * inverse_axis > 1)
-    period = 2 * np.pi / np.sqrt(mass * inverse_axis**3)
-    positions = at_times(state, np.linspace(0, MOON_ORBITS * period, 50)).positions
-    return bool(np.linalg.norm(positions[:, i] - positions[:, j], axis=-1).max() < 2 * hill)
-
-
 def _near_ratios(rates: np.ndarray, masses: np.ndarray) -> Iterator[tuple[int, ...]]:
     """Yield (i, j, p, q) for each pair of planets that is near enough to p:q to have a separatrix.
 
@@ -314,4 +305,4 @@ def _near_ratios(rates: np.ndarray, masses: np.ndarray) -> Iterator[tuple[int, .
 
 def _orbits(orbit: Orbit, sample: int, names: Sequence[str]) -> str:
     """Return the time of a sample as text, in orbits of the inner planet."""
-    return f"{orbit.times[sample] * orbit.rates[0] / (2 * np.pi):,.0f} orbits of {names[0]}"
+    return f"{orbit.inner_orbits[sample]:,.0f} orbits of {names[0]}"

@@ -46,6 +46,7 @@ MAX_LINES_PER_BIN = 0.25  # In a denser spectrum, most new lines are given to th
 OVERLAP = 12  # Lines more bins apart than this are taken to be orthogonal under the window.
 RIDGE = 1e-4  # This is added to the normal equations, and outweighs the overlaps that are dropped.
 DECAY_RANGE = 0.3, 0.9  # the limits on the expected ratio of a coefficient to its neighbour
+STEEPEST_DECAY = 0.05  # A smooth fit may expect this ratio instead.
 MAX_BOX_GROWTH = 3_000_000  # This many modes limit the growth of the box in many dimensions.
 
 
@@ -137,15 +138,15 @@ def fit_series(
     floor: float,
     winding: np.ndarray | None = None,
     changes: np.ndarray | None = None,
-    per_bin: int = MODES_PER_BIN,
+    is_smooth: bool = False,
 ) -> FittedSeries:
     """Fit signals (k, N) by windowed least squares, with harmonics down to the size `floor`.
 
     The given steps must be right to a fraction of a bin, and the fit improves them. The imaginary
     part of a signal may be an angle less its mean motion j winding . steps, and that term then
     follows the improved steps. `changes` are the derivatives of the signals per sampling interval;
-    with them, the fit also corrects a small error in that interval. Up to `per_bin` harmonics may
-    share a line that the samples cannot resolve.
+    with them, the fit also corrects a small error in that interval. A fit that `is_smooth` gives
+    each line to one harmonic, and rather misses a weak line than gives it to a far harmonic.
     """
     (k, count), angles = signals.shape, len(steps)
     index, weights = np.arange(count) - count // 2, sin4_window(count)
@@ -176,7 +177,7 @@ def fit_series(
         left = abs(scipy.fft.fft(residual * weights, scipy.fft.next_fast_len(count))).max(axis=0)
         least = max(floor, OVER_NOISE * np.median(left), min(misfits[-1], 1) / UNDER_MISFIT)
         threshold = max(least, min(threshold / UNDER_PREVIOUS, left.max() / UNDER_STRONGEST))
-        series, expected = _choose_modes(series, threshold, count, per_bin)
+        series, expected = _choose_modes(series, threshold, count, is_smooth)
         penalties = PENALTY * (threshold / expected) ** 2
         series = improve_steps(
             _improve_coefficients(series, residual_of(series) * weights, penalties)
@@ -194,7 +195,7 @@ def fit_series(
 
 
 def likely_modes(
-    modes: np.ndarray, sizes: np.ndarray, threshold: float
+    modes: np.ndarray, sizes: np.ndarray, threshold: float, steepest: float = DECAY_RANGE[0]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Predict the harmonics above the threshold, from known ones that are all above it.
 
@@ -210,7 +211,7 @@ def likely_modes(
     known = np.ravel_multi_index((modes + max_index).T, expected.shape)
     expected.flat[known] = sizes
     for axis in range(angles):
-        decay = _decay_factor(abs(modes[:, axis]), sizes)
+        decay = np.clip(_decay_factor(abs(modes[:, axis]), sizes), steepest, DECAY_RANGE[1])
         for slabs in (view := np.moveaxis(expected, axis, 0)[..., None]), view[::-1]:
             for before, slab in zip(slabs, slabs[1:], strict=False):
                 np.maximum(slab, decay * before, out=slab)
@@ -231,7 +232,7 @@ def _decay_factor(indices: np.ndarray, sizes: np.ndarray) -> float:
     known = 1 + np.flatnonzero(largest[1:])  # The mean values say nothing about the decay.
     if len(known) < 3:
         return DECAY_RANGE[0]
-    return float(np.clip(np.exp(np.polyfit(known, np.log(largest[known]), 1)[0]), *DECAY_RANGE))
+    return float(np.exp(np.polyfit(known, np.log(largest[known]), 1)[0]))
 
 
 def _sizes(series: FittedSeries) -> np.ndarray:
@@ -248,12 +249,13 @@ def _above(series: FittedSeries, threshold: float) -> FittedSeries:
 
 
 def _choose_modes(
-    series: FittedSeries, threshold: float, count: int, per_bin: int
+    series: FittedSeries, threshold: float, count: int, is_smooth: bool
 ) -> tuple[FittedSeries, np.ndarray]:
     """Return the series on the likeliest harmonics of each bin, and the expected size of each."""
     known = _above(series, threshold)
+    per_bin, steepest = (1, STEEPEST_DECAY) if is_smooth else (MODES_PER_BIN, DECAY_RANGE[0])
     modes, expected, positions = likely_modes(
-        known.modes, _sizes(known).clip(2 * threshold), threshold
+        known.modes, _sizes(known).clip(2 * threshold), threshold, steepest
     )
     coefficients = np.zeros((len(known.coefficients), len(modes)), complex)
     coefficients[:, positions] = known.coefficients

@@ -18,6 +18,9 @@ class SpectralLines:
     phases: np.ndarray  # (2, n): at t = 0
     amplitudes: np.ndarray  # (n,): the eccentricity that mode i gives to planet i
     node: tuple[np.ndarray, np.ndarray] | None = None  # the node's rate and phase, in space
+    # In a Kozai libration the inner pericentre follows the node, a quarter of a turn away. Its mode
+    # is then the oscillation about that direction, whose phase stands for that of the node.
+    is_kozai_libration: bool = False
 
     @property
     def omega(self) -> np.ndarray:
@@ -40,7 +43,8 @@ class SpectralLines:
         """
         longitudes, perihelia = angles
         nodal = [2 * (perihelia[-1] - self.node[part])] if self.node else []
-        return np.concatenate([longitudes - perihelia, -np.diff(perihelia), nodal])
+        anomalies = np.sign(self.rates[0]) * (longitudes - perihelia)
+        return np.concatenate([anomalies, -np.diff(perihelia), nodal])
 
 
 def sin8_window(count: int) -> np.ndarray:
@@ -58,6 +62,7 @@ def trend(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def mean_motions(orbit: Orbit) -> np.ndarray:
+    """Return the mean rates of the mean longitudes. That of a retrograde orbit is negative."""
     return orbit.rates + trend(orbit.times, orbit.lags)[0]
 
 
@@ -96,20 +101,31 @@ def analyse(orbit: Orbit, linear: np.ndarray, to_modes: np.ndarray) -> SpectralL
     The frequency of each mode is its strongest line, once the lines of stronger modes are
     subtracted.
     """
-    weights = sin8_window(len(orbit.times))
+    weights, band = sin8_window(len(orbit.times)), SECULAR_BAND * abs(linear).max()
     signals = to_modes @ orbit.eccentricities.T
-    rates, phases, sizes = np.empty((3, len(signals)))
-    for mode in np.argsort(-abs(signals) @ weights):
-        rates[mode] = strongest_line(orbit.times, signals[mode], SECULAR_BAND * abs(linear).max())
-        wave = np.exp(1j * rates[mode] * orbit.times)
+
+    def take_line(mode: int) -> tuple[float, complex]:
+        rate = strongest_line(orbit.times, signals[mode], band)
+        wave = np.exp(1j * rate * orbit.times)
         amplitudes = signals @ (weights * wave.conj())
-        phases[mode] = np.angle(amplitudes[mode])
-        sizes[mode] = abs(amplitudes[mode] * np.linalg.inv(to_modes)[mode, mode])
-        signals -= np.outer(amplitudes, wave)
-    slopes, longitudes = trend(orbit.times, orbit.lags)
-    node = None
+        signals[:] -= np.outer(amplitudes, wave)
+        return rate, amplitudes[mode]
+
+    node, librates = None, False
     if orbit.tilts is not None:
         node = trend(orbit.times, np.unwrap(np.angle(orbit.tilts[:, 0])))
+        # A librating pericentre never crosses the line of nodes.
+        librates = np.ptp(np.sign((orbit.eccentricities / orbit.tilts)[:, 0].imag)) == 0
+        if librates:
+            node = node[0], np.asarray(np.angle(take_line(0)[1]))
+    rates, amplitudes = np.empty(len(signals)), np.empty(len(signals), complex)
+    for mode in np.argsort(-abs(signals) @ weights):
+        rates[mode], amplitudes[mode] = take_line(mode)
+    slopes, longitudes = trend(orbit.times, orbit.lags)
     return SpectralLines(
-        np.array([orbit.rates + slopes, rates]), np.array([longitudes, phases]), sizes, node
+        np.array([orbit.rates + slopes, rates]),
+        np.array([longitudes, np.angle(amplitudes)]),
+        abs(amplitudes * np.linalg.inv(to_modes).diagonal()),
+        node,
+        bool(librates),
     )

@@ -4,6 +4,7 @@ An averaged orbit gives it directly (`from_averaging`). An N-body orbit is first
 section (`orbit_section`), from which the flow generates the torus (`from_section`).
 """
 
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -24,6 +25,7 @@ from kamcore.dynamics.section import (
 )
 from kamcore.errors import NoTorus
 from kamcore.fourier.grid import Grid, fast_size
+from kamcore.fourier.series import Series
 from kamcore.models import Libration, Planets
 from kamcore.models.ellipses import Ellipses, State
 from kamcore.torus import truncation
@@ -31,9 +33,11 @@ from kamcore.torus.embedding import integer_inverse
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.torus import Torus
 
+log = logging.getLogger(__name__)
+
 FLOOR = 1e-9  # Smaller coefficients are left to Newton's method.
 MAX_POINTS = 2**19  # The grid of an interpolation stops growing beyond this size.
-SLOW_FLOOR = 1e-9  # the smallest coefficient of the series in the slow angles
+SLOW_FLOOR = 1e-7  # the smallest coefficient of the series in the slow angles
 POOR_FIT = 1e-3  # With a larger misfit, an averaged orbit is on no smooth torus.
 MAX_DRIFT = 10  # On a torus, the fast angle stays within so many turns of its predicted value.
 MAX_ASYMMETRY = 1e-3  # With a larger asymmetry, a torus is not its own mirror image.
@@ -48,33 +52,42 @@ def from_averaging(model: Planets, state: State, orbit: Orbit) -> Torus:
     The elements are Fourier series that are fitted to the averaged orbit.
     """
     n, lines = model.count, analyse(orbit, *secular.linear_modes(state.ellipses()))
+    omega, angles = lines.omega, lines.angles
+    # The node turns by half of the last angle. In a Kozai libration it must turn by all of it.
+    node_share, quarter = (1.0, 1j) if lines.is_kozai_libration else (0.5, 1)
+    if lines.is_kozai_libration:
+        omega[-1], angles[-1] = omega[-1] / 2, angles[-1] / 2
+        winding = tuple(map(tuple, (model.winding * [1, 1, 1, 2]).tolist()))
+        model = replace(model, libration=Libration(winding, (False, False, False, True)))
     outer = lines.phases[1, -1] + orbit.times * lines.rates[1, -1]
     slopes, intercepts = trend(orbit.times, orbit.lags)
     oscillations = orbit.lags - intercepts - np.outer(orbit.times, slopes)
     signals = [orbit.eccentricities.T * np.exp(-1j * outer), 1j * oscillations.T]
     if lines.node and orbit.tilts is not None:
-        signals.append(orbit.tilts.T * np.exp(-1j * (lines.node[1] + orbit.times * lines.node[0])))
+        node = lines.node[1] + orbit.times * lines.node[0]
+        signals.append(orbit.tilts.T * np.exp(-1j * node) / quarter)
     # The secular frequencies nearly sum to 0 (Herman's resonance), so weak harmonics coincide with
     # strong ones. Splitting such a line would be a large error that a Newton step cannot see.
-    steps = lines.omega[n:] * orbit.times[1]
-    series = fit_series(np.vstack(signals), steps, SLOW_FLOOR, per_bin=1)
+    series = fit_series(np.vstack(signals), omega[n:] * orbit.times[1], SLOW_FLOOR, is_smooth=True)
+    log.debug("The averaged orbit has a misfit of %.0e", series.misfit)
     if series.misfit > POOR_FIT:
         raise NoTorus("No smooth torus fits the averaged orbit.")
-    middle = (lines.angles + lines.omega * orbit.times[len(orbit.times) // 2])[n:]
-    coefficients = (series.coefficients * np.exp(-1j * series.modes @ middle)).real
+    middle = (angles + omega * orbit.times[len(orbit.times) // 2])[n:]
+    slow_series = Series(
+        series.modes, (series.coefficients * np.exp(-1j * series.modes @ middle)).real
+    )
 
     def states_at(theta: np.ndarray) -> np.ndarray:
         slow, inverse = np.unique(theta[:, n:].round(12), axis=0, return_inverse=True)
-        elements = (np.exp(1j * slow @ series.modes.T) @ coefficients.T)[inverse.ravel()]
+        elements = slow_series(slow).T[inverse.ravel()]
         perihelia = theta[:, n : 2 * n - 1] @ np.tri(n - 1, n)  # varpi_i - varpi_n
-        longitudes = theta[:, :n] + perihelia + elements[:, n : 2 * n].imag
-        tilts = elements[:, 2 * n :] * np.exp(-0.5j * theta[:, -1:]) if lines.node else None
-        return _chart(
-            model, Ellipses(orbit.masses, orbit.axes[0], longitudes, elements[:, :n], tilts).state()
-        )
+        longitudes = orbit.senses * theta[:, :n] + perihelia + elements[:, n : 2 * n].imag
+        turn = quarter * np.exp(-1j * node_share * theta[:, -1:])
+        tilts = elements[:, 2 * n :] * turn if lines.node else None
+        ellipses = orbit.axes[0], longitudes, elements[:, :n], tilts
+        return _chart(model, Ellipses(orbit.masses, *ellipses, **orbit.options).state())
 
-    omega = Frequency.from_floats(lines.omega)
-    return interpolate(model, omega, states_at)
+    return interpolate(model, Frequency.from_floats(omega), states_at)
 
 
 def orbit_section(
@@ -137,6 +150,7 @@ def from_section(
 ) -> Torus:
     """Return the torus through the section, in Delaunay's angles if those describe it."""
     embedding = with_symmetric_origin(swept_by_flow(model, section, memory))
+    log.debug("The torus has an asymmetry of %.0e", embedding.asymmetry)
     if embedding.asymmetry > max(MAX_ASYMMETRY, 100 * section.series.misfit):
         raise NoTorus(
             "The orbit librates about a configuration that is not its own mirror image, and "

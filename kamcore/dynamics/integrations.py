@@ -20,6 +20,7 @@ from kamcore.dynamics.diagnosis import (
     REMEDY,
     Commensurability,
     check_crossing,
+    check_eccentricities,
     diagnose,
     find_resonance,
 )
@@ -45,6 +46,7 @@ MAX_STEPS_PER_ORBIT = 24  # An eccentricity over 0.4 needs more steps, and so ge
 BEATS, AVERAGED_BEATS = 8, 12  # the beat periods in an N-body and in an averaged integration
 MIN_BEATS = 6  # The window needs so many beat periods to separate two frequencies.
 MAX_DISAGREEMENT = 0.2  # Beyond this `secular.disagreement`, averaging gives too poor a guess.
+WIDE_RATIO = 12  # From this ratio of the periods, it is tried first for any pair in space.
 MAX_SECULAR_TURNS = 2000  # the most turns of the fastest secular mode in an averaged integration
 
 Method = Literal["n-body", "averaged", "linear"]
@@ -101,7 +103,7 @@ class Integration:
     @property
     def orbits(self) -> float:
         """The length in orbits of the inner planet."""
-        return self.orbit.duration * self.orbit.rates[0] / (2 * np.pi)
+        return self.orbit.inner_orbits[-1]
 
     @property
     def beat_period(self) -> float:
@@ -112,7 +114,8 @@ class Integration:
         resolved too.
         """
         lines, node = self.lines.rates[1], self.lines.node
-        return _beat_period(np.concatenate([lines, 2 * node[0] - lines]) if node else lines)
+        centre = [node[0]] if node and self.lines.is_kozai_libration else []
+        return _beat_period(np.array([*lines, *2 * node[0] - lines, *centre]) if node else lines)
 
     @property
     def is_resolved(self) -> bool:
@@ -145,17 +148,19 @@ def first_plan(state: State) -> IntegrationPlan:
     period, beat_period, short = inner_period(state), _beat_period(linear), short_integration(state)
     limits = SHORTEST_RUN * period, _duration_of(state, LONGEST_RUN)
     nbody = IntegrationPlan("n-body", float(np.clip(BEATS * beat_period, *limits)))
-    if short.escaped or nbody.duration <= QUICK_RUN * period:
+    if short.escaped:
+        return nbody
+    inner, outer = state.ellipses().mean_motions
+    # A section in space is costly to fit, and an averaged guess that fails does so quickly.
+    is_wide = state.is_spatial and inner > WIDE_RATIO * outer
+    if nbody.duration <= QUICK_RUN * period and not is_wide:
         return nbody
     if find_resonance(short):  # A libration is much faster than the secular motion.
         return IntegrationPlan("n-body", min(nbody.duration, 3 * SHORTEST_RUN * period))
-    if secular.disagreement(short) < MAX_DISAGREEMENT or MIN_BEATS * beat_period > nbody.duration:
+    is_long = MIN_BEATS * beat_period > nbody.duration
+    if is_wide or is_long or secular.disagreement(short) < MAX_DISAGREEMENT:
         return _averaged_plan(beat_period, linear)
     return nbody
-
-
-def is_quick(state: State, plan: IntegrationPlan) -> bool:
-    return plan.method == "averaged" or plan.duration <= _duration_of(state, 3 * QUICK_RUN)
 
 
 def nbody_fallback(
@@ -173,7 +178,8 @@ def nbody_fallback(
         longest = _duration_of(state, int(min(LAST_RESORT_RUN, memory / BYTES_PER_ORBIT)))
         if shorter.resonance or needed > longest:
             return shorter, bool(shorter.resonance)
-    plan = IntegrationPlan("n-body", min(needed * BEATS / MIN_BEATS, longest))
+    shortest = SHORTEST_RUN * inner_period(state)
+    plan = IntegrationPlan("n-body", min(max(needed * BEATS / MIN_BEATS, shortest), longest))
     return run_and_analyse(state, plan, names), True
 
 
@@ -215,20 +221,20 @@ def run_and_analyse(
     record_motion(orbit, "averaged" if is_averaged else "n-body")
     if is_averaged:
         check_crossing(orbit, names)
+        check_eccentricities(abs(orbit.eccentricities).max(axis=0), names, "reaches")
     resonance = None if is_averaged else diagnose(state, orbit, names)
     method = linear_lines if plan.method == "linear" else analyse
-    return Integration(
-        plan, orbit, method(orbit, *secular.linear_modes(state.ellipses())), resonance
+    lines = method(orbit, *secular.linear_modes(state.ellipses()))
+    log.debug(
+        "Secular rates %s, amplitudes %s, node %s", lines.rates[1], lines.amplitudes, lines.node
     )
+    return Integration(plan, orbit, lines, resonance)
 
 
 def extend_until_resolved(
-    state: State, integration: Integration, names: Sequence[str], quickly: bool = False
+    state: State, integration: Integration, names: Sequence[str]
 ) -> Integration:
-    """Return the integration, or a longer one if its secular frequencies are not yet resolved.
-
-    With `quickly`, it gives up before any integration that would take long.
-    """
+    """Return the integration, or a longer one if its secular frequencies are not yet resolved."""
     for _ in range(4):
         if integration.is_resolved:
             return integration
@@ -237,8 +243,6 @@ def extend_until_resolved(
         plan = IntegrationPlan("n-body", duration)
         if integration.plan.method == "averaged" or integration.plan.duration >= longest:
             plan = _averaged_plan(integration.beat_period, integration.lines.rates[1])
-        if quickly and not is_quick(state, plan):
-            break
         integration = run_and_analyse(state, plan, names)
     raise _unresolved(integration.beat_period)
 
@@ -303,7 +307,7 @@ def record_motion(orbit: Orbit, method: str) -> None:
     record = _current_record.get()
     if not record or len(orbit.times) < 3:
         return
-    rates, units = mean_motions(orbit), record.units
+    rates, units = abs(mean_motions(orbit)), record.units
     orbits, order = orbit.duration * rates[0] / (2 * np.pi), list(units.order or range(len(rates)))
     if not record.longest or orbits > record.longest.orbits:
         a, e = (np.stack([x.min(0), x.max(0)], 1) for x in (orbit.axes, abs(orbit.eccentricities)))

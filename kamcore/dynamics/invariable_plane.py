@@ -1,13 +1,13 @@
 """Refer a system to its invariable plane, with its inclinations or in a coplanar approximation."""
 
 from dataclasses import replace
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
-from kamcore.dynamics.diagnosis import angle_between, unsupported
+from kamcore.dynamics.diagnosis import STELLAR_MASS, unsupported
 from kamcore.errors import InputError
+from kamcore.models import jacobi
 from kamcore.models.ellipses import State
 
 # Angles between planes, in degrees.
@@ -19,7 +19,7 @@ RETROGRADE = 179  # Beyond this the orbits have no well-defined line of nodes.
 class InvariableFrame(NamedTuple):
     state: State
     axes: np.ndarray  # (3, 3): the new coordinate axes, in the source's frame
-    inclination: float  # the largest mutual inclination of the given orbits, in degrees
+    inclination: float  # the largest angle between the given orbits' planes, in degrees
 
 
 def to_invariable_plane(given: State, how: str) -> InvariableFrame:
@@ -27,16 +27,24 @@ def to_invariable_plane(given: State, how: str) -> InvariableFrame:
 
     `how` is the config's `plane`. "keep" leaves the orbits inclined. "rotate" turns each orbit into
     the plane about its line of nodes, which keeps its size and shape, and "project" drops the third
-    coordinate.
+    coordinate. Of a retrograde pair, the orbit with less angular momentum is marked as such.
     """
-    masses, vectors = given.masses, np.array(given.canonical(1))
-    poles = np.cross(*vectors)
-    pole = _unit(poles.sum(axis=0))
-    inclination = max(angle_between(*pair) for pair in combinations(poles, 2))
-    spatial = how == "keep" and inclination > COPLANAR
+    # The orbits of light planets are their heliocentric canonical ones, and any others Jacobi's.
+    masses, (x, y) = given.masses, given.canonical(1)
+    shifts = masses * (masses.max() > STELLAR_MASS)
+    forwards, backwards = jacobi.from_heliocentric(shifts), jacobi.to_heliocentric(shifts)
+    vectors = np.array([forwards @ x, backwards.T @ y])
+    momenta, inclination = np.cross(*vectors), float(np.degrees(given.mutual_inclination))
+    if len(momenta) == 2 and inclination > 90:
+        given = replace(given, retrograde=int(np.linalg.norm(momenta, axis=1).argmin()))
+        inclination = 180 - inclination
+    spatial, poles = how == "keep" and inclination > COPLANAR, given.senses[:, None] * momenta
     if spatial and inclination > RETROGRADE:
-        raise unsupported("The planets go opposite ways in one plane")
-    if not spatial and not (tilt := max(angle_between(each, pole) for each in poles)) < MAX_TILT:
+        raise unsupported("Some of over three bodies go opposite ways in one plane")
+    # The momenta of opposite orbits may cancel, so the plane between those is taken instead.
+    pole = _unit((poles if given.retrograde is not None and not spatial else momenta).sum(axis=0))
+    tilt = np.degrees(np.arccos((_unit(poles) @ pole).clip(-1, 1).min()))
+    if not (spatial or tilt < MAX_TILT):
         raise InputError(
             f"An orbit is tilted by {tilt:.0f} degrees to the invariable plane, and only those "
             f"below {MAX_TILT} can be flattened. Use `plane: keep`."
@@ -46,9 +54,9 @@ def to_invariable_plane(given: State, how: str) -> InvariableFrame:
     # Rotating the plane about its own line of nodes keeps the source's origin of longitudes.
     up = np.array([0, 0, np.copysign(1, pole[2])])
     axes = _rotate(np.diag([1, up[2], up[2]]), up, pole)
-    x, y = vectors @ axes[: 3 if spatial else 2].T
-    velocities = y / masses[:, None] + y.sum(axis=0)
-    return InvariableFrame(replace(given, positions=x, velocities=velocities), axes, inclination)
+    x, y = np.array([backwards, forwards.T]) @ vectors @ axes[: 3 if spatial else 2].T
+    v = y / masses[:, None] + y.sum(axis=0)
+    return InvariableFrame(replace(given, positions=x, velocities=v), axes, inclination)
 
 
 def _rotate(vectors: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:

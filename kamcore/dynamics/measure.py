@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -13,7 +14,6 @@ from kamcore.dynamics import integrations, secular
 from kamcore.dynamics.diagnosis import (
     check_orbits,
     failing_as_unsupported,
-    unsupported,
     unsupported_feature,
 )
 from kamcore.dynamics.frequency_analysis import mean_motions, sin8_window
@@ -34,8 +34,7 @@ ADJUSTING_RUN = 12_000  # inner orbits in each integration of the first adjustme
 PERIOD_TOLERANCE = 1e-7  # the relative error that the adjustment of the periods aims at
 ROUNDING_ANGLE = 1e-12  # Planes that are fewer degrees apart differ only by rounding.
 LIGHT_MASS_RATIO = 30  # A planet is light if another is this many times as heavy.
-MAX_MASS_EXPONENT = 8  # Masses over mu stay under this power of ten, or their rounding would show.
-MAX_ECCENTRICITY_SWING = 0.25  # No quick attempt succeeds if an eccentricity varies by more.
+MAX_MASS_EXPONENT = 10  # Masses over mu stay under this power of ten, or their rounding would show.
 
 
 class CanonicalState(Record):
@@ -65,7 +64,10 @@ class Measurement(Record):
     inclined: bool = False  # whether the model is the one in space
     flattened: float | None = None  # the inclination, in degrees, that was set to zero
     light_speed: str | None = None  # if the model includes relativity
+    centre: int | None = 0  # the body that causes it, or None if each orbit has its own
     reference: int = -1  # the planet whose mean longitude the model removes
+    jacobi: bool = True  # The model has Jacobi's ellipses.
+    retrograde: bool = False  # whether the two orbits go opposite ways
     analysis: Analysis
     assumptions: list[str]
     warnings: list[str]
@@ -83,7 +85,7 @@ def measure(system: System, plane: str = "keep") -> tuple[Measurement, Orbit]:
     `to_invariable_plane`.
     """
     light_speed = f"{system.light_speed:.15g}" if has_relativity(system) else None
-    given = State(system.masses, system.positions, system.velocities, float(light_speed or np.inf))
+    given = replace(system.state, light_speed=float(light_speed or np.inf))
     state, axes, inclination = to_invariable_plane(given, plane)
     flattened = inclination if inclination > COPLANAR and not state.is_spatial else None
     assumptions, warnings = [], []
@@ -95,27 +97,18 @@ def measure(system: System, plane: str = "keep") -> tuple[Measurement, Orbit]:
         assumptions.append(f"The orbits' planes, {inclination:.1g}° apart, are taken as one.")
     feature = unsupported_feature(state, system.names)
     with marked_as_coplanar(flattened), failing_as_unsupported(feature):
-        plan = integrations.first_plan(state)
-        if feature and not integrations.is_quick(state, plan):
-            raise unsupported(feature)
         if system.mean_motions is None:
+            plan = integrations.first_plan(state)
             integration = integrations.run_and_analyse(state, plan, system.names)
         else:
             state, integration, remark = _with_mean_periods(
                 state, system.mean_motions, system.names
             )
             assumptions.append(remark)
-        if (
-            feature
-            and np.ptp(abs(integration.orbit.eccentricities), axis=0).max() > MAX_ECCENTRICITY_SWING
-        ):
-            raise unsupported(feature)
-        integration = integrations.extend_until_resolved(
-            state, integration, system.names, quickly=bool(feature)
-        )
+        integration = integrations.extend_until_resolved(state, integration, system.names)
     lines, orbit = integration.lines, integration.orbit
 
-    mu_text, reference = _mass_parameter(state.masses)
+    mu_text, reference = _mass_parameter(state)
     mu = float(mu_text)
     x, y = state.canonical(mu)
     momenta = sin8_window(len(orbit.times)) @ orbit.ellipses.state().angular_momenta(mu)
@@ -137,7 +130,9 @@ def measure(system: System, plane: str = "keep") -> tuple[Measurement, Orbit]:
         inclined=state.is_spatial,
         flattened=flattened,
         light_speed=light_speed,
+        centre=state.centre if light_speed else 0,
         reference=reference,
+        retrograde=state.retrograde is not None,
         analysis=integration.analysis,
         assumptions=assumptions,
         warnings=warnings,
@@ -148,16 +143,19 @@ def measure(system: System, plane: str = "keep") -> tuple[Measurement, Orbit]:
     return measurement, orbit
 
 
-def _mass_parameter(masses: np.ndarray) -> tuple[str, int]:
+def _mass_parameter(state: State) -> tuple[str, int]:
     """Return mu, and the index of the model's reference planet.
 
     The model's variables, in which errors are measured, are weighted by mass over mu. So the mu of
     a pair follows the lighter planet if that is much lighter than the other.
     """
+    masses = state.weights
     heaviest, is_light = masses.max(), LIGHT_MASS_RATIO * masses < masses.max()
     is_pair = len(masses) == 2
     exponent = round(np.log10(masses.min() if is_pair and is_light.any() else heaviest))
     exponent = max(exponent, round(np.log10(heaviest)) - MAX_MASS_EXPONENT)
+    if state.retrograde is not None:
+        return f"1e{exponent}", -1 if state.retrograde == 0 else 0
     is_last = masses[-1] == heaviest or (is_pair and not is_light[-1])
     return f"1e{exponent}", -1 if is_last else int(masses.argmax())
 
@@ -165,16 +163,16 @@ def _mass_parameter(masses: np.ndarray) -> tuple[str, int]:
 def has_relativity(system: System) -> bool:
     """Return whether the model includes relativity: as declared, or else if it matters.
 
-    This also refuses a system that is not a star with planets.
+    This also refuses a system whose bodies are not on ellipses.
     """
-    state = State(system.masses, system.positions, system.velocities, system.light_speed or np.inf)
+    state = system.state
     check_orbits(state, system.names)
     if system.relativity and not system.light_speed:
         raise InputError("`relativity` needs the speed of light, and this source has no units.")
     if system.relativity is not None:
         return system.relativity
     a, e = state.axes_and_eccentricities()
-    return secular.relativity_matters(Ellipses(state.masses, a, 0 * a, e, None, state.light_speed))
+    return secular.relativity_matters(Ellipses(state.masses, a, 0 * a, e, None, **state.options))
 
 
 @contextmanager
@@ -210,7 +208,7 @@ def _with_mean_periods(
     plan = integrations.first_plan(state)
     state, orbit = adjust_axes(state, targets, plan.run, tries=3)
     integration = integrations.run_and_analyse(state, plan, names, orbit)
-    mismatch = abs(integration.lines.rates[0] / targets - 1).max()
+    mismatch = abs(abs(integration.lines.rates[0]) / targets - 1).max()
     # A resonance ties the periods together, so the nearest orbit is accepted there.
     if mismatch < 100 * PERIOD_TOLERANCE or integration.resonance:
         assumption = (
@@ -252,7 +250,7 @@ def adjust_axes(
         orbit = run(state)
         if orbit.escaped:
             break
-        miss = mean_motions(orbit) / targets - 1
+        miss = abs(mean_motions(orbit)) / targets - 1
         if trials:
             jacobian += np.outer(miss - trials[-1][0] - jacobian @ step, step) / (step @ step)
         trials.append((miss, state, orbit))

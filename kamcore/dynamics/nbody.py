@@ -7,7 +7,7 @@ import numpy as np
 import rebound
 
 from kamcore import deadline
-from kamcore.models.ellipses import Ellipses, State
+from kamcore.models.ellipses import Ellipses, Hierarchy, State
 from kamcore.models.relativity import add_relativity
 
 # Steps per period of the fastest angular motion. The number is irrational, so that the samples
@@ -18,14 +18,13 @@ BATCH = 4096  # samples between checks for an escaped planet
 
 
 @dataclass(frozen=True)
-class Orbit:
+class Orbit(Hierarchy):
     """The Jacobi elements (samples, n) of an integration, at evenly spaced times.
 
     The mean longitudes are rates * t + lags, where the lags are continuous. In this form they keep
     their digits over any number of turns. The other elements are those of `Ellipses`.
     """
 
-    masses: np.ndarray
     times: np.ndarray
     rates: np.ndarray
     lags: np.ndarray
@@ -33,7 +32,6 @@ class Orbit:
     eccentricities: np.ndarray
     tilts: np.ndarray | None = None
     escaped: bool = False  # whether it ends because a planet is no longer bound
-    light_speed: float = np.inf
 
     def __getitem__(self, part: slice | np.ndarray) -> "Orbit":
         names = "times", "lags", "axes", "eccentricities", *["tilts"] * (self.tilts is not None)
@@ -44,10 +42,15 @@ class Orbit:
         return self.times[-1] - self.times[0]
 
     @property
+    def inner_orbits(self) -> np.ndarray:
+        """The times, in orbits of the inner planet."""
+        return self.times * abs(self.rates[0]) / (2 * np.pi)
+
+    @property
     def ellipses(self) -> Ellipses:
         longitudes = np.outer(self.times, self.rates) + self.lags
         elements = self.axes, longitudes, self.eccentricities, self.tilts
-        return Ellipses(self.masses, *elements, self.light_speed)
+        return Ellipses(self.masses, *elements, **self.options)
 
     def stroboscope(self, period: float) -> tuple[State, np.ndarray]:
         """Return the samples nearest to the multiples of a period, and how early each one is."""
@@ -63,7 +66,10 @@ def inner_period(state: State) -> float:
 def time_step(state: State) -> float:
     """Return a fraction of 2 pi over the largest angular velocity of a planet at its pericentre."""
     ellipses = state.ellipses()
-    e = abs(ellipses.eccentricities)
+    e, (inner, outer, *_) = abs(ellipses.eccentricities), ellipses.circular_momenta
+    if state.is_spatial and inner < 2 * outer:  # Kozai's cycles reach this eccentricity.
+        cosine = np.cos(state.mutual_inclination)
+        e[0] = np.sqrt(max(e[0] ** 2, 1 - 5 / 3 * (1 - e[0] ** 2) * cosine**2))
     e = np.minimum(e + np.minimum(0.05, (1 - e) / 4), 0.99)  # The eccentricity may grow.
     fastest = np.max(ellipses.mean_motions * np.sqrt((1 + e) / (1 - e) ** 3))
     return 2 * np.pi / fastest / STEPS_PER_PASSAGE
@@ -74,10 +80,10 @@ def integrate(state: State, duration: float, stride: int = STRIDES[0]) -> Orbit:
     interval = stride * time_step(state)
     ellipses = _sample(state, stride * np.arange(max(2, round(duration / interval)))).ellipses()
     bound = np.logical_and.accumulate(np.all(abs(ellipses.eccentricities) < 1, axis=1))
-    times, rates = interval * np.arange(len(bound)), state.ellipses().mean_motions
+    times, rates = interval * np.arange(len(bound)), state.senses * state.ellipses().mean_motions
     lags = np.unwrap(np.nan_to_num(ellipses.longitudes) - np.outer(times, rates), axis=0)
     elements = ellipses.axes, ellipses.eccentricities, ellipses.tilts
-    orbit = Orbit(state.masses, times, rates, lags, *elements, not bound[-1], state.light_speed)
+    orbit = Orbit(state.masses, times, rates, lags, *elements, not bound[-1], **state.options)
     return orbit[: bound.sum()]
 
 
@@ -145,7 +151,7 @@ def _simulation(state: State, integrator: str) -> rebound.Simulation:
         simulation.add(m=mass, **dict(vectors[0]), **dict(vectors[1]))
     simulation.move_to_com()
     if state.light_speed < np.inf:
-        add_relativity(simulation, state.light_speed)
+        add_relativity(simulation, state.light_speed, state.centre)
     return simulation
 
 

@@ -1,6 +1,7 @@
 """An integrated orbit as a zarr group, so that a later stage need not integrate it again."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import zarr
@@ -18,7 +19,8 @@ def write(orbit: Orbit | None, path: Path) -> None:
     for name in ARRAYS:
         if (values := getattr(orbit, name)) is not None:
             group.create_array(name, data=np.ascontiguousarray(values), compressors=None)
-    group.update_attributes({"escaped": bool(orbit.escaped), "light_speed": str(orbit.light_speed)})
+    light_speed = str(orbit.light_speed)  # JSON has no infinity.
+    group.update_attributes(orbit.options | {"escaped": orbit.escaped, "light_speed": light_speed})
 
 
 def read(path: Path) -> Orbit | None:
@@ -26,5 +28,6 @@ def read(path: Path) -> Orbit | None:
     group = zarr.open_group(path, mode="r", zarr_format=3)
     if not (arrays := {name: np.asarray(group[name]) for name in ARRAYS if name in group}):
         return None
-    escaped, light_speed = bool(group.attrs["escaped"]), float(str(group.attrs["light_speed"]))
-    return Orbit(**arrays, escaped=escaped, light_speed=light_speed)
+    fields: dict[str, Any] = {**arrays, **group.attrs}
+    fields["light_speed"] = float(fields["light_speed"])
+    return Orbit(**fields)

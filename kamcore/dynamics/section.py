@@ -7,6 +7,7 @@ angle, which gives the whole torus on a grid with no further fit.
 
 from dataclasses import dataclass, replace
 from itertools import product
+from math import prod
 
 import numpy as np
 import scipy.fft
@@ -32,6 +33,7 @@ FLOOR = 1e-8  # Smaller coefficients of the section are left to Newton's method.
 # The floor of the whole torus is lower. The flow is exact, and a torus with small radii is
 # sensitive to far smaller terms of an action.
 SWEPT_FLOOR = 1e-10
+MOST_POINTS = 120_000  # With four angles, the floor rises until the section fits on so many.
 POINTS_PER_TASK = 2048  # points that one thread integrates together
 POINTS_PER_STEP = 3  # points on the grid's first axis, for each step that the integrator takes
 FFT_COPIES = 3  # The transform holds so many copies of one component on that grid.
@@ -115,10 +117,9 @@ def fit_section(
 
 def swept_by_flow(model: Model, section: Section, memory: float) -> ComplexEmbedding:
     """Return the torus that the flow sweeps out from a section in one turn of the first angle."""
-    d, series = model.dimension, section.series
-    frame = reduced_frame(np.vstack([series.modes, np.eye(d - 1, dtype=int)]))
-    modes = series.modes @ frame.T
-    shape = tuple(fast_size(2.3 * order + 4) for order in abs(modes).max(axis=0))
+    d, (series, frame, shape, floor) = model.dimension, _affordable(section.series)
+    modes, tolerance = series.modes @ frame.T, floor / 10
+    floor = SWEPT_FLOOR if floor == FLOOR else tolerance
     axes = tuple(range(1, d))
     indices = np.indices(shape).reshape(d - 1, -1)
     linear = section.winding[:, 1:] @ frame.T @ (2 * np.pi * indices.T / shape).T
@@ -131,7 +132,7 @@ def swept_by_flow(model: Model, section: Section, memory: float) -> ComplexEmbed
         return np.vstack([z.imag + linear + drift * time, z.real])
 
     start, end = states_after(0), states_after(period)
-    steps = len(_flow(model, start[:, :: start.shape[1] // 64 + 1], period, None))
+    steps = len(_flow(model, start[:, :: start.shape[1] // 64 + 1], period, None, tolerance))
     times = np.linspace(0, period, fast_size(POINTS_PER_STEP * steps), endpoint=False)
     if (needed := 16 * (d + FFT_COPIES) * len(times) * start.shape[1]) > memory:
         raise NoTorus(
@@ -148,8 +149,8 @@ def swept_by_flow(model: Model, section: Section, memory: float) -> ComplexEmbed
         fill the spectrum.
         """
         fractions = times / period
-        forward = _flow(model, start[:, piece], period, fractions)
-        backward = _flow(model, end[:, piece], -period, 1 - fractions[::-1])[::-1]
+        forward = _flow(model, start[:, piece], period, fractions, tolerance)
+        backward = _flow(model, end[:, piece], -period, 1 - fractions[::-1], tolerance)[::-1]
         blend = (fractions - np.sin(2 * np.pi * fractions) / (2 * np.pi))[:, None, None]
         q, p = np.split((forward + blend * (backward - forward)).swapaxes(0, 1), 2)
         values[..., piece] = p + 1j * (q - linear[:, None, piece] - (drift * times)[..., None])
@@ -162,7 +163,7 @@ def swept_by_flow(model: Model, section: Section, memory: float) -> ComplexEmbed
         box = row.reshape(-1, *shape)
         row[:] = scipy.fft.fftn(box, axes=axes, norm="forward").reshape(row.shape)
         row[:] = scipy.fft.fft(row * np.exp(-1j * np.outer(times, rates)), axis=0, norm="forward")
-    first, column = np.nonzero(np.logical_or.reduce([abs(row) > SWEPT_FLOOR for row in values]))
+    first, column = np.nonzero(np.logical_or.reduce([abs(row) > floor for row in values]))
     coefficients = values[:, first, column]
     # Among the modes that the grid aliases to each other, the slowest is the true one.
     aliases = np.rint((first + rates[column] / section.omega[0]) / len(times)).astype(int)
@@ -170,6 +171,21 @@ def swept_by_flow(model: Model, section: Section, memory: float) -> ComplexEmbed
     return ComplexEmbedding(
         np.column_stack([first, modes[column]]), coefficients, section.winding, section.omega
     )
+
+
+def _affordable(series: FittedSeries) -> tuple[FittedSeries, np.ndarray, tuple[int, ...], float]:
+    """Return the terms of a section that are swept, their frame, their grid and their floor."""
+    angles, floor, sizes = series.modes.shape[1], FLOOR, abs(series.coefficients).max(axis=0)
+    kept = np.ones(len(sizes), bool)
+    while True:
+        frame = reduced_frame(np.vstack([series.modes[kept], np.eye(angles, dtype=int)]))
+        orders = abs(series.modes[kept] @ frame.T).max(axis=0)
+        shape = tuple(fast_size(2.3 * order + 4) for order in orders)
+        if angles < 3 or prod(shape) <= MOST_POINTS:
+            swept = FittedSeries(series.modes[kept], series.coefficients[:, kept], series.steps)
+            return swept, frame, shape, floor
+        floor *= 2
+        kept = (sizes > floor) | (abs(series.modes).sum(axis=1) <= 1)
 
 
 def with_symmetric_origin(embedding: ComplexEmbedding) -> ComplexEmbedding:
@@ -228,7 +244,11 @@ def advance(model: Model, states: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 
 def _flow(
-    model: Model, start: np.ndarray, duration: np.ndarray | float, fractions: np.ndarray | None
+    model: Model,
+    start: np.ndarray,
+    duration: np.ndarray | float,
+    fractions: np.ndarray | None,
+    tolerance: float = FLOOR / 10,
 ) -> np.ndarray:
     """Return the states (..., 2d, points) at these fractions of the duration, or at each step."""
     solution = solve_ivp(
@@ -239,7 +259,7 @@ def _flow(
         fractions,
         first_step=1 if np.ndim(duration) else None,
         rtol=1e-13,
-        atol=FLOOR / 10,
+        atol=tolerance,
     )
     if fractions is not None and not solution.success:
         raise NoTorus("The first guess of the torus meets a singularity of the Hamiltonian.")

@@ -1,20 +1,22 @@
-"""A star and its planets at one instant. Every source that has a state is read into this form."""
+"""The bodies at one instant. Every source that has a state is read into this form."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from kamcore.models.bodies import Bodies
+from kamcore.models.ellipses import State
+from kamcore.models.relativity import suitable_centre
 from kamcore.torus.reference_frame import GAUSS, Units
 
 
 @dataclass(frozen=True)
 class System:
-    """Planets, inner first, in units where G, the star's mass and the au are 1.
+    """Planets, inner first, in units where G, the star's mass and the `length` are 1.
 
-    The unit of time is 1 / (2 pi sqrt(star_mass)) years. Positions and velocities are relative to
-    the star, and in the solar system they refer to the ecliptic of J2000. Transits are seen from
-    the +z axis.
+    The star is the primary of `hierarchy.py`, and the planets are the other bodies.
+    Positions and velocities are relative to the star, and in the solar system they refer to the
+    ecliptic of J2000. Transits are seen from the +z axis.
     """
 
     names: tuple[str, ...]
@@ -31,11 +33,22 @@ class System:
     light_speed: float | None = None  # in these units, if they are physical
     relativity: bool | None = None  # as the user or the source declares it; None if neither does
     bodies: Bodies | None = None  # the user's own numbers, if they are a Cartesian state
+    length: float = 1  # in au
+    primary: str = "the star"  # its name
+    gr_potential: int | None = None  # the rank of the body about which the source declares that
+
+    @property
+    def state(self) -> State:
+        """The state, with relativity if the speed of light is known."""
+        centre = suitable_centre(self.masses) if self.gr_potential is None else self.gr_potential
+        vectors = self.positions, self.velocities
+        return State(self.masses, *vectors, light_speed=self.light_speed or np.inf, centre=centre)
 
     @property
     def units(self) -> Units:
         """The units that the user sees: by default au, days from the epoch, and solar masses."""
-        return self.own_units or Units(G=GAUSS**2, mass=self.star_mass, names=("au", "day", "msun"))
+        usual = {"mass": self.star_mass, "length": self.length, "names": ("au", "day", "msun")}
+        return self.own_units or Units(G=GAUSS**2, **usual)
 
 
 def apsides(positions: np.ndarray, velocities: np.ndarray, gm: np.ndarray) -> np.ndarray:

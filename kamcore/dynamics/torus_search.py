@@ -39,11 +39,8 @@ from kamcore.torus.torus import Torus
 
 log = logging.getLogger(__name__)
 
-# Invariance errors of a first guess, relative to the largest frequency.
-GOOD_GUESS = 1e-4  # Such a guess needs no longer orbit.
-FAIR_GUESS = 3e-4  # Such a guess is worth the single attempt in space.
-
-POOR_FIT = 1e-3  # A section with a larger misfit is of no use.
+GOOD_GUESS = 1e-4  # A guess with this error, over the largest frequency, needs no longer orbit.
+GOOD_FIT, POOR_FIT = 1e-6, 1e-3  # A guess in space needs no closer fit, and can use no poorer one.
 MIN_GAIN = 3  # A poor misfit must fall by this factor for the orbit to be lengthened again.
 # These displacements, in widths of the resonance, may take a state out of a secondary resonance.
 NEARBY_OFFSETS = 0.01, 0.04
@@ -79,7 +76,7 @@ class TorusSearch:
         omega, analysis = np.array(self.measured.omega, float), self.measured.analysis
         if feature := unsupported_feature(state, self.measured.names):
             with failing_as_unsupported(feature):
-                return self._single_attempt(state, omega, analysis)
+                return self._from_linear_theory()
         integration, orbit = None, self.orbit
         try:
             if analysis.method == "linear":
@@ -124,23 +121,6 @@ class TorusSearch:
         guess = initial_guess.from_averaging(self.model, state, self.orbit)
         return self._corrected(guess, analysis, state)
 
-    def _single_attempt(
-        self, state: State, omega: np.ndarray, analysis: Analysis
-    ) -> tuple[Torus, FitSummary]:
-        """Make the one quick attempt that a system with an unsupported feature gets.
-
-        In space it needs a fair guess, and in the plane it is held to a small grid.
-        """
-        search = self if state.is_spatial else replace(self, memory=min(self.memory, QUICK_MEMORY))
-        if analysis.method == "linear":
-            return search._from_linear_theory()
-        if analysis.method == "n-body":
-            return search._from_orbit(state, self.orbit, omega, analysis, lengths=1)
-        guess = initial_guess.from_averaging(self.model, state, self.orbit)
-        if state.is_spatial and sampled_error(guess) > FAIR_GUESS * guess.frequency.fastest:
-            raise NoTorus("The first guess is poor.")
-        return search._corrected(guess, analysis, state)
-
     def _from_orbit(
         self,
         state: State,
@@ -178,7 +158,7 @@ class TorusSearch:
                     continue
                 guesses.append((sampled_error(guess) / guess.frequency.fastest, guess))
                 log.debug("Its torus has a relative error of %.0e", guesses[-1][0])
-                if guesses[-1][0] < GOOD_GUESS:
+                if guesses[-1][0] < GOOD_GUESS or (self.model.is_spatial and misfit < GOOD_FIT):
                     break
             elif misfit > last_misfit / MIN_GAIN:
                 break

@@ -75,13 +75,15 @@ class Lattices:
         parallel.each(fill, np.ndindex(len(coefficients), 3))
         return even.reshape(-1, self.points), odd.reshape(-1, self.points)
 
-    def spectra(self, even: np.ndarray | None, odd: np.ndarray | None) -> np.ndarray:
-        """Return the sum of the coefficients in each bin (rows, 3, size), in single precision.
+    def spectra(
+        self, even: np.ndarray | None, odd: np.ndarray | None, dtype: type = np.float32
+    ) -> np.ndarray:
+        """Return the sum of the coefficients in each bin (rows, 3, size).
 
-        A part that is None vanishes.
+        A part that is None vanishes. Single precision is quicker to read, and mostly enough.
         """
         parts = [(part, unit) for part, unit in ((even, 1), (odd, -1j)) if part is not None]
-        spectra = parallel.claimed(np.empty((len(parts[0][0]), 3, self.size), np.float32))
+        spectra = parallel.claimed(np.empty((len(parts[0][0]), 3, self.size), dtype))
 
         def fill(task: tuple[int, ...]) -> None:
             row, lattice = task

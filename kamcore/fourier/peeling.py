@@ -22,7 +22,6 @@ from kamcore.fourier.modes import distinct, keys_of
 LEVEL_RATIO = 3  # The level falls by this factor in each pass.
 CROWDED = 0.1  # The level stays above all but this share of the bins.
 AGREEMENT = 0.25  # Two bins of a mode must agree to this fraction of its size.
-RANGE = 1e-7  # The spectra are in single precision.
 
 
 class Terms(NamedTuple):
@@ -32,6 +31,7 @@ class Terms(NamedTuple):
     coefficients: np.ndarray  # (rows, modes)
     clarity: np.ndarray  # (modes,): the size of each mode over what is left in its bins
     levels: np.ndarray  # (rows,): Smaller coefficients were not sought.
+    noise: np.ndarray  # (rows,): the typical size of a bin before the reading
     is_crowded: bool  # whether the levels stayed above the floors
 
     def with_parities(self, parities: np.ndarray) -> "Terms":
@@ -63,18 +63,18 @@ def peel(
     """
     # Each function is measured in units of its own noise, unless it need not be read so finely.
     sample = abs(spectra[:, 0, :: lattices.size // 20_000 * 2 + 1])
-    scales = np.maximum(np.quantile(sample, 1 - CROWDED, axis=1) / 10, floors)
-    scales = np.maximum(scales, 1e-20 * max(sample.max(), 1e-10), dtype=float)
-    bins = np.empty((3, lattices.size, len(spectra)), np.float32)
-    np.divide(np.moveaxis(spectra, 0, -1), scales.astype(np.float32), out=bins)
-    sizes = reduce(
-        np.maximum, (abs(row) / np.float32(s) for row, s in zip(spectra, scales, strict=True))
-    )
-    floor = float(max((floors / scales).min(), RANGE * max(sizes.max(), 1)))
+    least = 1e-20 * max(sample.max(), 1e-10)
+    typical = np.maximum(np.quantile(sample, 1 - CROWDED, axis=1) / 10, least, dtype=float)
+    scales = np.maximum(typical, floors)
+    dtype, resolution = spectra.dtype, max(np.finfo(spectra.dtype).eps, 1e-15)
+    bins, scales = np.empty((3, lattices.size, len(spectra)), dtype), scales.astype(dtype)
+    np.divide(np.moveaxis(spectra, 0, -1), scales, out=bins)
+    sizes = reduce(np.maximum, (abs(row) / s for row, s in zip(spectra, scales, strict=True)))
+    floor = float(max((floors / scales).min(), resolution * max(sizes.max(), 1)))
 
     count, room = len(seeds), len(seeds) + lattices.size
     modes, places = np.zeros((room, seeds.shape[1]), np.int16), np.zeros((room, 3), np.int32)
-    keys, values = np.zeros(room, np.int64), np.zeros((room, len(spectra)), np.float32)
+    keys, values = np.zeros(room, np.int64), np.zeros((room, len(spectra)), dtype)
     modes[:count], places[:count], keys[:count] = seeds, lattices.bins(seeds), keys_of(seeds)
     table = np.full(1 << (2 * room).bit_length(), -1, np.int32)
     _enter(table, keys[:count])
@@ -88,15 +88,21 @@ def peel(
         noise = float(np.quantile(sizes[0, :: lattices.size // 20_000 * 2 + 1], 1 - CROWDED))
         before, level = level, min(level, max(level / LEVEL_RATIO, floor, 2 * noise))
         last_passes += not level < 0.8 * before
-        count = _pass(bins, sizes, level, count, *known, *moves)
+        is_full = np.packbits(sizes > level / 2, axis=1, bitorder="little")
+        count = _pass(bins, sizes, is_full, level, count, *known, *moves)
 
     largest = abs(values[:count]).max(axis=1)
     kept = np.flatnonzero(largest > level / 2)
     left = sizes[np.arange(3), places[kept]].max(axis=1)
-    coefficients = values[kept].T * scales[:, None]
+    coefficients = values[kept].T * scales[:, None].astype(float)
     clarity = largest[kept] / np.maximum(left, level / 10)
     return Terms(
-        modes[kept].astype(int), coefficients, clarity, level * scales, level > 1.5 * floor
+        modes[kept].astype(int),
+        coefficients,
+        clarity,
+        level * scales.astype(float),
+        typical,
+        level > 1.5 * floor,
     )
 
 
@@ -118,6 +124,12 @@ def _enter(table: np.ndarray, keys: np.ndarray) -> None:
 @inline
 def _median(a: float, b: float, c: float) -> float:
     return max(min(a, b), min(max(a, b), c))
+
+
+@inline
+def _are_full(bits: np.ndarray, i: int, j: int, k: int) -> bool:
+    first, second = bits[0, i >> 3] >> (i & 7), bits[1, j >> 3] >> (j & 7)
+    return (first & second & (bits[2, k >> 3] >> (k & 7)) & 1) == 1
 
 
 @inline
@@ -151,6 +163,7 @@ def _subtract(bins: np.ndarray, sizes: np.ndarray, places: np.ndarray, values: n
 def _pass(
     bins: np.ndarray,  # (3, size, functions): what is left of the spectra
     sizes: np.ndarray,  # (3, size): the largest entry of each bin
+    is_full: np.ndarray,  # a bit for each bin that is over half the level; these fit in the cache
     level: float,
     count: int,  # the number of modes so far, each with its bins, key and coefficients
     modes: np.ndarray,
@@ -166,22 +179,20 @@ def _pass(
     size, n = sizes.shape[1], 0
     while n < count:
         i, j, k = places[n, 0], places[n, 1], places[n, 2]
-        a, b, c = sizes[0, i], sizes[1, j], sizes[2, k]
         is_named = values[n, 0] != 0 or values[n, -1] != 0
         if is_named:
-            if _median(a, b, c) > level / 30:
+            if _median(sizes[0, i], sizes[1, j], sizes[2, k]) > level / 30:
                 _subtract(bins, sizes, places[n], values[n])
-        elif min(a, b, c) > level / 2 and _is_mode(bins, level, i, j, k):
-            _subtract(bins, sizes, places[n], values[n])
-            is_named = True
+        elif _are_full(is_full, i, j, k) and min(sizes[0, i], sizes[1, j], sizes[2, k]) > level / 2:
+            is_named = _is_mode(bins, level, i, j, k)
+            if is_named:
+                _subtract(bins, sizes, places[n], values[n])
         for s in range(len(steps) if is_named else 0):
-            u = i + step_places[s, 0]
-            u -= size * (u >= size)
-            if sizes[0, u] < level / 2:
+            u, v, w = i + step_places[s, 0], j + step_places[s, 1], k + step_places[s, 2]
+            u, v, w = u - size * (u >= size), v - size * (v >= size), w - size * (w >= size)
+            if not _are_full(is_full, u, v, w) or count == len(keys):
                 continue
-            v, w = j + step_places[s, 1], k + step_places[s, 2]
-            v, w = v - size * (v >= size), w - size * (w >= size)
-            if min(sizes[1, v], sizes[2, w]) < level / 2 or count == len(keys):
+            if min(sizes[0, u], sizes[1, v], sizes[2, w]) < level / 2:
                 continue
             if not _is_mode(bins, level, u, v, w):
                 continue

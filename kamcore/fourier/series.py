@@ -31,7 +31,9 @@ class Series:
             first, second = np.split(points[:, piece], [self._cut])
             heads, tails = _waves(self._heads, first), _waves(self._tails, second)
             sums = (self._table @ tails.view(float)).view(complex)
-            result[:, piece] = np.einsum("jhp,hp->jp", sums.reshape(-1, *heads.shape), heads)
+            result[:, piece] = np.einsum(
+                "jhp,hp->jp", sums.reshape(self._count, *heads.shape), heads
+            )
 
         size = max(16, 2**17 // (sum(self._table.shape) + 1))
         parallel.each(fill, parallel.pieces(points.shape[1], size))

@@ -34,4 +34,10 @@ def from_json(data: dict[str, Any]) -> Model:
     kind = in_space if data.get("inclined") else Planets
     light_speed = Fraction(data["light_speed"]) if data.get("light_speed") else None
     total = Fraction(data["total_angular_momentum"])
-    return kind(mu, masses, total, libration, light_speed, index(data.get("reference", -1)))
+    return kind(
+        *(mu, masses, total, libration, light_speed),
+        reference=index(data.get("reference", -1)),
+        is_jacobi=bool(data.get("jacobi")),
+        is_retrograde=bool(data.get("retrograde")),
+        centre=None if (centre := data.get("centre", 0)) is None else int(index(centre)),
+    )

@@ -8,12 +8,13 @@ of a box then follow one reduced Hamiltonian, whatever their angular momenta.
 from contextlib import suppress
 from fractions import Fraction
 from itertools import combinations
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 from rebound.units import convert_G, times_SI
 
+from kamcore.models import jacobi
 from kamcore.models.planets import Planets
 from kamcore.records import Record
 
@@ -32,7 +33,7 @@ def unit_of_time(G: float, names: tuple[str, str, str] | None) -> float | None:
 
 
 class Bodies(Record):
-    """A star and then its planets, inner first, in the user's units and frame.
+    """The primary and then the other bodies, inner first, in the user's units and frame.
 
     Each number stands for the exact binary value of its float.
     """
@@ -41,7 +42,9 @@ class Bodies(Record):
     masses: tuple[Physical, ...]
     states: tuple[tuple[Finite, Finite, Finite, Finite, Finite, Finite], ...]  # x, y, z, vx, vy, vz
     light_speed: Physical | None = None  # if the motion includes relativity
-    names: tuple[str, ...]  # of the planets
+    centre: Literal[0, 1, 2, 3, 4] | None = 0  # the body that causes it, as in `relativity.py`
+    names: tuple[str, ...]  # of the bodies after the primary
+    primary: str = "the star"  # its name
     units: tuple[str, str, str] | None = None  # rebound's names of the length, time and mass units
     is_derived: bool = False  # whether kamcore computed these numbers from those of a source
 
@@ -80,9 +83,12 @@ class Bodies(Record):
 
     @property
     def orbit_scales(self) -> np.ndarray:
-        """The semi-major axis a and the speed 2 pi a / P (n, 2) of each heliocentric ellipse."""
-        x, v = np.square(self.heliocentric).sum(axis=2).astype(float).T
-        gm = self.G * (self.masses[0] + np.array(self.masses[1:]))
+        """The semi-major axis a and the speed 2 pi a / P (n, 2) of each Jacobi ellipse."""
+        vectors = jacobi.from_heliocentric(np.array(self.mass_ratios)) @ self.heliocentric.swapaxes(
+            0, 1
+        )
+        x, v = np.square(vectors).sum(axis=2).astype(float)
+        gm = self.G * np.cumsum(self.masses)[1:]
         axes = 1 / abs(2 / np.sqrt(x) - v / gm)
         return np.transpose([axes, np.sqrt(gm / axes)])
 
@@ -105,7 +111,8 @@ class Reduction(NamedTuple):
     Lambda: Any
     p: np.ndarray
     Z: Any
-    alignment: Any  # the cosine of the mutual inclination
+    alignment: Any  # the cosine of the mutual inclination, times -1 if the model is retrograde
+    excess: Any  # G_1 + G_2 + C, which vanishes if coplanar orbits have the total -C
     speed: Any  # the model's unit of velocity, in the user's units
 
 
@@ -117,9 +124,16 @@ def reduction(model: Planets, gm: Fraction, heliocentric: np.ndarray) -> Reducti
     """
     masses, (x, v) = np.array(model.masses), heliocentric.swapaxes(0, 1)
     v = v - model.mu * masses @ v / (1 + model.mu * masses.sum())  # now barycentric
-    total = masses @ np.array(list(map(_cross, x, v)))
+    # These are the positions and the momenta of the model's ellipses.
+    x, y = model.from_heliocentric @ x, model.to_heliocentric.T @ (masses[:, None] * v)
+    total = _cross(x[0], y[0]) + _cross(x[1], y[1])
     speed = gm * model.total_angular_momentum * (total @ total).rsqrt()
-    orbits = [_Orbit.of(*z) for z in zip(masses, x * (speed**2 / gm), v / speed, strict=True)]
+    orbits = []
+    for i, sense in enumerate(model.senses.tolist()):
+        mass = model.reduced_masses[i] * (0 * speed + model.gm[i]).sqrt()  # L = mass sqrt(a)
+        orbits.append(
+            _Orbit.of(mass, x[i] * (speed**2 / gm), y[i] * (sense / (mass * speed)), sense)
+        )
     other, reference = orbits[model.others[0]], orbits[model.reference]
 
     # Let theta be a planet's true longitude from the line of nodes, and I the mutual inclination.
@@ -133,12 +147,13 @@ def reduction(model: Planets, gm: Fraction, heliocentric: np.ndarray) -> Reducti
     longitude = times(from_node, reference.mean_longitude)
     p, q = model.by_planet([times(other.regular, _conjugate(psi))], reference.regular).T
     tilt, C = other.axes[2] - reference.axes[2], model.total_angular_momentum
-    Z = other.G * reference.G * (tilt @ tilt) / (2 * (other.G + reference.G + C))
-    return Reduction(psi, times(longitude, longitude), q, other.L, p, Z, alignment, speed)
+    excess, q = other.G + reference.G + C, q * model.senses
+    Z = other.G * reference.G * (tilt @ tilt) / (2 * excess)
+    return Reduction(psi, times(longitude, longitude), q, other.L, p, Z, alignment, excess, speed)
 
 
 class _Orbit(NamedTuple):
-    """One planet's canonical ellipse."""
+    """One planet's ellipse. Its L and G have the sign of its sense."""
 
     axes: np.ndarray  # the unit vectors along the radius, across it, and along the pole
     L: Any
@@ -147,7 +162,8 @@ class _Orbit(NamedTuple):
     regular: np.ndarray  # sqrt(2 Gamma) exp(i (lambda - varpi))
 
     @classmethod
-    def of(cls, mass: Fraction, x: np.ndarray, v: np.ndarray) -> "_Orbit":
+    def of(cls, mass: Any, x: np.ndarray, v: np.ndarray, sense: int) -> "_Orbit":
+        """Return the ellipse with G M = 1, given the velocity times the sense."""
         pole, inverse = _cross(x, v), (x @ x).rsqrt()
         areal, inverse_axis = (pole @ pole).sqrt(), 2 * inverse - v @ v
         outwards, up, root = x * inverse, pole / areal, inverse_axis.rsqrt()
@@ -158,7 +174,7 @@ class _Orbit(NamedTuple):
         regular = times(_conjugate(eccentricity), longitude)
         axes = np.array([outwards, _cross(up, outwards), up])
         scale = (2 * mass * root / (1 + roundness)).sqrt()
-        return cls(axes, mass * root, mass * areal, longitude, regular * scale)
+        return cls(axes, sense * mass * root, sense * mass * areal, longitude, regular * scale)
 
 
 def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:

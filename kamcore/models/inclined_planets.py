@@ -36,10 +36,11 @@ class InclinedPlanets(Planets):
         L, deficits = super()._actions(q, p, total)
         return L, deficits[: self.count]
 
-    def _cartesian(self, q: np.ndarray, p: np.ndarray, total: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return the traced positions and momenta (n, 3), in the frame rotating with lambda_n."""
+    def _cartesian(self, q: np.ndarray, p: np.ndarray, total: Any) -> tuple[np.ndarray, ...]:
+        """Return the traced positions and momenta (n, 3) on the ellipses, and the distances."""
         n, G = self.count, np.subtract(*self._actions(q, p, total))
-        vectors = np.pad(super()._cartesian(q, p, total), [(0, 0), (0, 0), (0, 1)])
+        *planar, distances = super()._cartesian(q, p, total)
+        vectors = np.pad(planar, [(0, 0), (0, 0), (0, 1)])
         inside = G[0]
         for j in range(1, n):
             node = np.array([p[2 * n - 2 + j], -q[2 * n - 2 + j]])
@@ -48,10 +49,10 @@ class InclinedPlanets(Planets):
             vectors[:, :j] = _rotated(vectors[:, :j], -node * _half_sine(inside, G[j], S, Z))
             vectors[:, j] = _rotated(vectors[:, j], node * _half_sine(G[j], inside, S, Z))
             inside = S
-        return vectors[0], vectors[1]
+        return vectors[0], vectors[1], distances
 
-    def from_cartesian(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Invert `to_cartesian`. The total angular momentum must be along z."""
+    def _from_ellipses(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Invert `_to_ellipses`. The total angular momentum must be along z."""
         vectors, nodes = np.array([x, y], float), list[np.ndarray]()
         for j in range(self.count - 1, 0, -1):
             poles = np.cross(*vectors)
@@ -65,7 +66,7 @@ class InclinedPlanets(Planets):
             nodes.insert(0, node[0] - 1j * node[1])
             vectors[..., :j, :] = _rotated(vectors[..., :j, :], -inner[..., None])
             vectors[..., j, :] = _rotated(vectors[..., j, :], -own)
-        planar, longitude = super().from_cartesian(*vectors[..., :2])
+        planar, longitude = super()._from_ellipses(*vectors[..., :2])
         (q, p), regular = np.split(planar, 2), np.array(nodes) * np.exp(1j * longitude)
         return np.concatenate([q, regular.imag, p, regular.real]), longitude
 

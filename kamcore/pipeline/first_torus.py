@@ -104,7 +104,10 @@ def continue_mu(
     model = planetary(parameters.problem[0])
     assert orbit is not None
     place = ReferenceFrame(
-        units=parameters.user_units, axes=parameters.axes, planets=parameters.names
+        units=parameters.user_units,
+        axes=parameters.axes,
+        planets=parameters.names,
+        primary=parameters.primary,
     )
     memory = memory_limit(memory)
     search = TorusSearch(model, parameters, orbit, place, memory, restart, parameters.nearest)

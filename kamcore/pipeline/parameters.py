@@ -29,9 +29,9 @@ from kamcore.torus.reference_frame import GAUSS, Units
 
 _QUANTITIES = ("mu", "masses", "omega", "total_angular_momentum")
 _UNITS = {
-    "mass": "the star's mass, times mu for the planets",
-    "length": "au",
-    "time": "that in which G = 1: a year over 2 pi, for a star of one solar mass",
+    "mass": "the primary's mass, times mu for the other bodies",
+    "length": "length_unit_au",
+    "time": "that in which G = 1: a year over 2 pi, for the au and one solar mass",
     "angular_momentum": "mu times the unit that these give",
 }
 
@@ -48,6 +48,7 @@ class Parameters(Record):
     total_angular_momentum: str | None = None
     star_mass: float | None = None  # in solar masses
     time_unit_days: float | None = None
+    length_unit_au: float = 1
     units: dict[str, str] = _UNITS
     origin: dict[str, str] = {}
     assumptions: list[str] = []
@@ -74,6 +75,7 @@ class MeasuredParameters(Measurement, Parameters):
     """The parameters of a system with a state, as measured on an N-body integration."""
 
     user_units: Units
+    primary: str = "the star"  # the heavier body of the inner pair
     bodies: Bodies  # the state of which a proof of stability speaks
     nearest: bool = False  # whether the torus of a nearby state will do
 
@@ -95,7 +97,7 @@ def measure_parameters(
         found, orbit = measure(system, plane)
     state_origin = system.origin["orbits"]
     assumptions = [
-        "The star and these planets are point masses under Newton's gravity, and are alone.",
+        "These bodies are point masses under Newton's gravity, and are alone.",
         *_relativity_assumption(system, found),
         *system.assumptions,
         *found.assumptions,
@@ -108,10 +110,12 @@ def measure_parameters(
         bodies=_bodies(system, found),
         nearest=nearest,
         star_mass=system.star_mass,
-        time_unit_days=1 / (GAUSS * system.star_mass**0.5),
+        primary=system.primary,
+        length_unit_au=system.length,
+        time_unit_days=system.length**1.5 / (GAUSS * system.star_mass**0.5),
         origin={
             "mu": "the power of ten nearest to the largest mass, or to the smaller of two if that "
-            "is thirty times less, in units of the star's",
+            "is thirty times less, in units of the primary's",
             "masses": system.origin["masses"],
             "omega": f"{found.analysis.description}, from {state_origin}",
             "total_angular_momentum": f"the state, from {state_origin}",
@@ -130,7 +134,7 @@ def _bodies(system: System, found: Measurement) -> Bodies:
     light_speed = system.light_speed * speed if found.light_speed and system.light_speed else None
     if system.bodies and not found.flattened:
         light_speed = light_speed and (system.bodies.light_speed or light_speed)
-        return system.bodies.model_copy(update={"light_speed": light_speed})
+        return system.bodies.model_copy(update={"light_speed": light_speed, "centre": found.centre})
     state = State.from_canonical(found.planets, *found.state.arrays)
     axes = np.array(found.axes) if found.inclined else np.eye(2, 3)
     states = np.hstack([units.length * state.positions @ axes, speed * state.velocities @ axes])
@@ -139,13 +143,20 @@ def _bodies(system: System, found: Measurement) -> Bodies:
         masses=(units.mass * np.append(1, system.masses)).tolist(),
         states=[[0] * 6, *states.tolist()],
         light_speed=light_speed,
+        centre=found.centre,
         names=system.names,
+        primary=system.primary,
         units=units.names,
         is_derived=True,
     )
 
 
 def _relativity_assumption(system: System, found: Measurement) -> list[str]:
+    if found.light_speed and found.centre is None:
+        return [
+            "Relativity adds −3 G² M m (M + m) / (c r)² to the energy of each orbit, where M is "
+            "the mass inside it (`relativity`)."
+        ]
     if found.light_speed:
         return ["Relativity adds −3 (G m₀)² m / (c r)² to each planet's energy (`relativity`)."]
     if system.relativity is None and system.light_speed:

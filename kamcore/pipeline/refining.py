@@ -1,6 +1,7 @@
 """The stage that refines a torus by one level of precision, and two that check the result."""
 
 import logging
+from dataclasses import replace
 from math import inf
 
 import numpy as np
@@ -15,13 +16,16 @@ from kamcore.proof import diophantine
 from kamcore.proof.diophantine import CertifiedFrequency
 from kamcore.records import Record
 from kamcore.solver import refinement, scaling
+from kamcore.solver.guess_correction import through_state
 from kamcore.solver.iteration import Iterate
 from kamcore.solver.refinement import SETTLED, Level
 from kamcore.solver.restart import Folder
 from kamcore.solver.slab_ranges import ALONE, Sharing
 from kamcore.solver.sparse_iteration import FLOAT_ERROR, SparseNewton
 from kamcore.solver.step_control import NewtonStep
+from kamcore.torus.embedding import LATTICE_DIMENSION
 from kamcore.torus.frequency import Frequency
+from kamcore.torus.reference_frame import MAX_STATE_DISTANCE
 from kamcore.torus.torus import Torus
 
 log = logging.getLogger(__name__)
@@ -56,6 +60,13 @@ def refine(
         levels.append(level)
         if torus.error <= target:
             return torus, Refinement(levels=levels)
+    elif torus.dimension >= LATTICE_DIMENSION and (
+        near := _near_state(torus, target, memory, restart)
+    ):
+        torus = replace(near, frequency=nonresonant(near))
+        if torus.error <= target and compare_with_integration(torus).holds:
+            step = NewtonStep(error=torus.error, grid=(3, torus.lattice_size), action="stop")
+            return torus, Refinement(levels=[*levels, _level_on_lattices(torus, target, (step,))])
     was_checked = torus.error < SETTLED  # by the level that brought the error so low
     unit = torus.model.action_unit(torus.frequency.floats)
     for _ in range(1 + EXTRA_LEVELS):
@@ -72,6 +83,14 @@ def refine(
         target = float(f"{ERROR_RATIO * torus.error:.0e}")
         log.info("An integration differs by %.1e, so refining goes on", check.relative_difference)
     raise check.failure()
+
+
+def _near_state(torus: Torus, target: float, memory: float, restart: Folder) -> Torus | None:
+    """Return a float64 torus with a state as refined in float64, if that can reach the target."""
+    is_float = len(torus.coefficients) == 1 and target > FLOAT_ERROR * torus.frequency.fastest
+    if not (is_float and torus.place and (torus.place.distance or 0) < MAX_STATE_DISTANCE):
+        return None
+    return torus if torus.error <= target else through_state(torus, target, memory, restart)
 
 
 def _on_lattices(
@@ -95,7 +114,11 @@ def _on_lattices(
         done = newton.converge(Iterate(scaling.in_unit(torus, unit)), restart)
         torus, steps = scaling.from_unit(done.torus, unit, torus.model), done.history
     torus = with_agreement(torus) if arc else torus
-    return torus, Level.of(torus, goal, 1, steps).model_copy(update={"grid": steps[-1].grid})
+    return torus, _level_on_lattices(torus, goal, steps)
+
+
+def _level_on_lattices(torus: Torus, target: float, steps: tuple[NewtonStep, ...]) -> Level:
+    return Level.of(torus, target, 1, steps).model_copy(update={"grid": steps[-1].grid})
 
 
 def nonresonant(torus: Torus) -> Frequency:

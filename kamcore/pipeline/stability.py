@@ -94,7 +94,7 @@ def prove_stability(
     memory: str | int | None = None,
     progress: bool | None = None,
 ) -> StabilityProof:
-    """Prove that a star and two planets stay within bounds for a time, forwards and backwards.
+    """Prove that three bodies stay within bounds for a time, forwards and backwards.
 
     `time` is in the system's own units, or text such as "5 Gyr". The default is 1e9 inner orbits.
     `within` is the half-width of a box of states, relative to each orbit's size and speed. For
@@ -270,5 +270,5 @@ def _require_pair(planets: int | None) -> None:
         raise InputError("A proof of stability needs a state, and this source has none.")
     if planets != 2:
         raise InputError(
-            f"Stability is proved only for a star and two planets, and this system has {planets}."
+            f"Stability is proved only for three bodies, and this system has {planets} planets."
         )

@@ -39,16 +39,26 @@ def check_time_rate(torus: Torus) -> None:
 
 
 def check_inclination(candidate: Candidate, distance: float) -> None:
-    """For planets in space, require 0 < 1 - cos I < 2 on every torus within the distance of K.
+    """Require every torus within the distance of K to be one of planets, going the model's ways.
 
-    The point theta = 0 decides, since no orbit crosses |cos I| = 1 (docs/proof.md, "Planets").
+    Each orbit's G must have the sign of its sense, and in space 1 - cos I must lie between 0 and 2.
+    The point theta = 0 decides, since no orbit crosses these limits (docs/proof.md, "Planets").
     """
-    if not candidate.torus.model.is_spatial:
+    if not candidate.torus.model.is_planetary:
         return
     model = planetary(candidate.torus.model)
     _, (c,), (tails,), _ = candidate.real_terms
     spread = inflated(tails + c.shape[1] * SLACK * abs(c).sum(axis=1) + distance)
     state = Balls(np.append(0 * spread, c.sum(axis=1))[:, None], np.tile(spread, 2)[:, None])
+
+    def momenta(z: np.ndarray) -> np.ndarray:
+        return model.senses * np.subtract(*model.actions(*np.split(z, 2)))
+
+    G = evaluate(trace(momenta, 2 * len(c)), state)
+    if not (G.centre.real > G.radius).all():
+        raise Unproved("an orbit was not shown to go the way that the model says")
+    if not model.is_spatial:
+        return
     versine = evaluate(trace(lambda z: model.versine(*np.split(z, 2)), 2 * len(c)), state)
     if not (versine.centre.real > versine.radius) & (versine.magnitude < 2):
         raise Unproved(
@@ -121,7 +131,13 @@ def statement_text(
             else numbered
         )
         in_space = model.is_spatial
-        lines += _frequencies(names, anomalies, in_space) + _orbits(torus, names, ranges)
+        lines += _frequencies(names, anomalies, in_space)
+        if model.is_retrograde and anomalies and all(anomalies):
+            leader = names[model.reference]
+            lines.append(f"The perihelia's angles are counted in the direction of {leader}.")
+        lines += _orbits(torus, names, ranges)
+        if model.is_jacobi and reference and ranges and model.count == 2:
+            lines.append(hierarchy_text(reference.primary, *names))
     return "\n".join([*lines, *_scope(torus)])
 
 
@@ -185,10 +201,33 @@ def _forced(clock: Clock) -> str:
     return f"The model is forced, with q[{clock.angle}] as its time."
 
 
-def _bodies(model: Planets) -> str:
+def hierarchy_text(primary: str, inner: str, outer: str) -> str:
     return (
-        f"The model is a star and {model.count} planets, as point masses "
-        f"{'in space' if model.is_spatial else 'in one plane'}, with the "
+        f"The elements are those of {inner} about {primary}, and of {outer} about their centre of "
+        f"mass. The separation is that of {inner} and {outer}."
+    )
+
+
+def relativity_text(centre: int | None) -> str:
+    if centre is None:
+        return (
+            "the potential -3 G^2 M m (M + m) / (c r)^2 of each Jacobi orbit, in which M is the "
+            "mass inside it"
+        )
+    if centre:
+        return (
+            f"the potential -3 (G m_{centre})^2 m_i / (c r_i)^2 of each other body at the distance "
+            f"r_i from body {centre}, counting outwards from the primary as body 0"
+        )
+    return "the potential -3 (G m_0)^2 m_i / (c r_i)^2 of each planet at the distance r_i from m_0"
+
+
+def _bodies(model: Planets) -> str:
+    opposite = ", on orbits that go opposite ways" * (model.is_retrograde and not model.is_spatial)
+    bodies = f"{model.count + 1} bodies" if model.is_jacobi else f"a star and {model.count} planets"
+    return (
+        f"The model is {bodies}, as point masses "
+        f"{'in space' if model.is_spatial else 'in one plane'}{opposite}, with the "
         "certificate's masses and angular momentum."
     )
 
@@ -197,7 +236,7 @@ def _gravity(model: Planets) -> str:
     if not model.light_speed:
         return "Gravity is Newton's: relativity is not in the model."
     return (
-        "Relativity is in the model as the potential -3 (G m_0)^2 m_i / (c r_i)^2 of each planet, "
+        f"Relativity is in the model as {relativity_text(model.centre)}, "
         f"with exactly c = {decimal(model.light_speed)} in the model's units."
     )
 

@@ -12,6 +12,8 @@ from kamcore.reports.summary import Findings, ProofRun, StabilitySummary, Summar
 if TYPE_CHECKING:
     from kamcore.config.schema import Experiment
 
+TURN = 360 * 3600  # in arcseconds
+
 
 class Conclusion(NamedTuple):
     status: Literal["proved", "evidence", "open"]
@@ -27,8 +29,11 @@ class ProofAdvice(NamedTuple):
 def headline(summary: Summary) -> str:
     if summary.model != "planets":
         return f"The torus of {getattr(summary, 'function', 'a Hamiltonian')}"
-    *others, last = summary.names
-    planets, found = f"{', '.join(others)} and {last}", summary.found
+    found = summary.found
+    *others, last = [getattr(summary, "primary", "")] * bool(
+        found and found.hierarchy
+    ) + summary.names
+    planets = f"{', '.join(others)} and {last}"
     if found and found.resonance:
         planets += f", in the {found.resonance.ratio} resonance"
     if found and found.misses_state:
@@ -50,16 +55,47 @@ def planet_table(found: Findings) -> tuple[list[str], list[list[str]]]:
     ]
 
 
+def inequality_table(found: Findings) -> tuple[list[str], list[list[str]]]:
+    """Return the column headings, and a row for each of the largest terms in a moon's longitude."""
+    return ["Argument", "Amplitude", "Period", ""], [
+        [
+            term.argument,
+            f"{term.amplitude_arcsec:.2f}″".replace("-", "−"),
+            f"{rounded(term.period_days, 5)} d",
+            term.name,
+        ]
+        for term in found.inequalities
+    ]
+
+
 def facts(summary: Summary) -> list[Fact]:
     """Return the findings about the system as a whole."""
     if not (found := summary.found):
         omega = ", ".join(f"{float(entry):.12g}" for entry in summary.frequency.omega)
         return [("Frequencies", f"{omega} (in the model's units)")]
-    rows = [("Separation", f"{format_range(*found.separation_au, 4)} au")]
+    rows = [("Hierarchy", found.hierarchy)] if found.hierarchy else []
+    rows.append(("Separation", f"{format_range(*found.separation_au, 4)} au"))
     if found.inclined:
         rows.append(("Mutual inclination", f"{format_range(*found.mutual_inclination_degrees)}°"))
     if found.node_arcsec_per_year:
         rows.append(("Line of nodes", f"{rounded(found.node_arcsec_per_year, 4)} ″/yr"))
+    if found.kozai_libration:
+        rows.append(("Librates", "the inner argument of periastron, about ±90° (Kozai and Lidov)"))
+    if found.inequalities:
+        turns = (
+            ("apse", found.planets[0].precession_arcsec_per_year),
+            ("node", found.node_arcsec_per_year),
+        )
+        rows += [
+            (f"Period of the {k}", f"{365.25 * TURN / abs(rate):.1f} d")
+            for k, rate in turns
+            if rate
+        ]
+    for each in found.timing_variations:
+        size, period = rounded(each.amplitude_minutes, 3), _duration(each.period_days / 365.25, 4)
+        rows.append(
+            (f"Transits of {each.name}", f"vary by ±{size} minutes, with a period of {period}")
+        )
     for libration in found.resonance.angles if found.resonance else []:
         swing = f"{libration.centre_degrees:.0f}° ± {rounded(libration.amplitude_degrees, 3)}°"
         period = _duration(libration.period_years, 4)

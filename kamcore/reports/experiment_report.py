@@ -36,11 +36,12 @@ from kamcore.reports.rendering import (
     write_page,
 )
 from kamcore.reports.stability_figure import plot_stability
-from kamcore.reports.summarizing import YEAR, RunRecords, summarize, time_unit_in_years
+from kamcore.reports.summarizing import YEAR, RunRecords, summarize, time_unit_in_years, transits
 from kamcore.reports.summary import Findings, ProofRun, Summary
+from kamcore.reports.timing_variations import plot_timing_variations
 from kamcore.solver.refinement import Level
 from kamcore.torus.frequency import Frequency
-from kamcore.torus.orbits import setting
+from kamcore.torus.orbits import given_order, setting
 from kamcore.torus.sampling import Sample
 from kamcore.torus.torus import Torus
 
@@ -85,7 +86,10 @@ def _figures(run: RunRecords, summary: Summary) -> Iterator[CaptionedFigure]:
         yield plot_stability(run.stability, period * setting(run.torus)[1].units.time)
     if summary.found:
         yield plot_eccentricities(run.torus, run.parameters, summary.found)
-    yield from plot_projections(run.torus, summary.names)
+    if summary.found and (variations := transits(run.torus, run.parameters)):
+        yield plot_timing_variations(variations, [setting(run.torus)[1].primary, *summary.names])
+    length = "au" if run.parameters.length_unit_au == 1 else "R"
+    yield from plot_projections(run.torus, summary.names, length)
     if run.continuation.path and run.continuation.path[0].multiples:
         yield _plot_continuation(run)
     yield _plot_convergence(run.refinement.levels)
@@ -100,6 +104,7 @@ def plot_eccentricities(torus: Torus, parameters: Parameters, found: Findings) -
     times = units.epoch + years / time_unit_in_years(parameters) * units.time
     invisible = 1e-5 * min(planet.e[1] for planet in found.planets)
     curves = torus.truncated(min(invisible, 1e-7)).elements(times).e.T
+    curves = curves[np.argsort(given_order(setting(torus)[1], len(curves)))]
     lines = []
     for planet, curve, colour in zip(found.planets, curves, BODY_COLOURS, strict=False):
         lines += axes.plot(years, curve, color=colour, linewidth=0.7)
@@ -117,14 +122,16 @@ def plot_eccentricities(torus: Torus, parameters: Parameters, found: Findings) -
     )
 
 
-def plot_projections(torus: Torus, names: list[str]) -> Iterator[CaptionedFigure]:
+def plot_projections(
+    torus: Torus, names: list[str], length: str = "au"
+) -> Iterator[CaptionedFigure]:
     """Yield the Delaunay and Cartesian projections for planets, or else those on (q_j, p_j)."""
     d, model = torus.dimension, torus.model
     states = Sample(d, POINTS).states(torus.truncated(FLOOR))
     if model.is_planetary:
         model, names = planetary(model), [short_label(name) for name in names]
-        yield _plot_delaunay(model, states, names)
-        yield _plot_cartesian(model, states, names)
+        yield _plot_delaunay(model, states, names, length)
+        yield _plot_cartesian(model, states, names, length)
         return
     figure, row = panels(d)
     for j, axes in enumerate(row):
@@ -134,7 +141,9 @@ def plot_projections(torus: Torus, names: list[str]) -> Iterator[CaptionedFigure
     yield CaptionedFigure("torus", figure, caption)
 
 
-def _plot_delaunay(model: Planets, states: np.ndarray, names: list[str]) -> CaptionedFigure:
+def _plot_delaunay(
+    model: Planets, states: np.ndarray, names: list[str], length: str
+) -> CaptionedFigure:
     """Plot each Delaunay action against its angle (Figueras and Haro 2025, figure 1)."""
     n = model.count
     angles, actions = np.split(model.to_delaunay(states), 2)
@@ -149,7 +158,7 @@ def _plot_delaunay(model: Planets, states: np.ndarray, names: list[str]) -> Capt
             title = " and ".join(names[j - n : j - n + 2])
         _against_angle(axes, angles[j], actions[j], BODY_COLOURS[j] if j < n else "#7a4a8f")
         axes.set(title=title, xlabel=symbol(f"{angle} (rad)"))
-        axes.set_ylabel(symbol(f"{action} (μ M au² / T)"))
+        axes.set_ylabel(symbol(f"{action} (μ M {length}² / T)"))
     return CaptionedFigure(
         "delaunay",
         figure,
@@ -158,7 +167,9 @@ def _plot_delaunay(model: Planets, states: np.ndarray, names: list[str]) -> Capt
     )
 
 
-def _plot_cartesian(model: Planets, states: np.ndarray, names: list[str]) -> CaptionedFigure:
+def _plot_cartesian(
+    model: Planets, states: np.ndarray, names: list[str], length: str
+) -> CaptionedFigure:
     """Plot the positions and momenta of the planets (Figueras and Haro 2025, figure 2).
 
     These also depend on the cyclic angle that the reduction removed. It advances by sqrt(2) turns
@@ -166,7 +177,7 @@ def _plot_cartesian(model: Planets, states: np.ndarray, names: list[str]) -> Cap
     """
     figure, row = panels(2, height=4.6)
     vectors = model.to_cartesian(states, 2 * np.pi * np.sqrt(2) * np.arange(POINTS))
-    labels = ("Positions", "x", "au"), ("Momenta", "y", "μ M au / T")
+    labels = ("Positions", "x", length), ("Momenta", "y", f"μ M {length} / T")
     for axes, points, (title, letter, unit) in zip(row, vectors, labels, strict=True):
         extent = 1.04 * abs(points).max()
         for planet, colour in zip(points.transpose(1, 2, 0), BODY_COLOURS, strict=False):
@@ -180,7 +191,7 @@ def _plot_cartesian(model: Planets, states: np.ndarray, names: list[str]) -> Cap
     return CaptionedFigure(
         "cartesian",
         figure,
-        "The torus in Cartesian variables, with the star at the origin. The ellipses turn and "
+        "The torus in Cartesian variables, with the primary at the origin. The ellipses turn and "
         "change their shape, so each planet fills a ring.",
     )
 
@@ -303,6 +314,7 @@ def _plot_cross_check(check: CrossCheck, parameters: Parameters) -> CaptionedFig
     times = np.array(check.times) * (days / YEAR if days else 1)
     if parameters.model == "planets":
         names, colours = [short_label(name) for name in parameters.names], BODY_COLOURS
+        differences = differences * parameters.length_unit_au
         axes.set(xlabel=f"time ({'years' if days else 'T'})", ylabel="difference in position (au)")
     else:
         names, colours = [symbol(f"q_{j + 1}") for j in range(len(differences))], COLOURS

@@ -3,6 +3,7 @@
 import numpy as np
 
 from kamcore.dynamics import nbody
+from kamcore.dynamics.invariable_plane import to_invariable_plane
 from kamcore.models.bodies import Bodies
 from kamcore.models.ellipses import State
 from kamcore.proof.stability.certificate import StabilityCertificate
@@ -42,6 +43,7 @@ def plot_stability(certificate: StabilityCertificate, secular_period: float) -> 
     if tilts is not None and bounds.mutual_inclination and bounds.mutual_inclination[1]:
         inner, outer = tilts.T
         angle = np.degrees(2 * np.arctan2(abs(inner - outer), abs(1 + inner.conj() * outer)))
+        angle = angle if states.retrograde is None else 180 - angle
         low, high = np.degrees(bounds.mutual_inclination)
         series.append(("Mutual inclination", "degrees", angle, (low, high), PAIR_COLOUR))
     figure, row = panels(len(series), height=2.7)
@@ -68,10 +70,9 @@ def _integrate(bodies: Bodies, duration: float) -> tuple[np.ndarray, State]:
     """
     speed = float(bodies.gm) ** 0.5
     x, v = bodies.heliocentric.astype(float).swapaxes(0, 1)
-    if np.cross(x[0], v[0])[2] < 0:  # The elements are singular for a pole along -z.
-        x, v = x * [1, -1, -1], v * [1, -1, -1]
     masses, light_speed = np.array(bodies.mass_ratios, float), bodies.light_speed or np.inf
-    state = State(masses, x, v / speed, light_speed / speed)
+    state = State(masses, x, v / speed, light_speed=light_speed / speed, centre=bodies.centre)
+    state = to_invariable_plane(state, "keep").state
     step = nbody.time_step(state)
     steps = int(np.clip(duration * speed / step, 2, MOST_STEPS))
     interval = step * max(1, steps // SAMPLES)

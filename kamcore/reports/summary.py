@@ -44,6 +44,23 @@ class NearResonanceSummary(Record):
     period_years: float
 
 
+class TimingSummary(Record):
+    """The strongest variation of a body's transit times."""
+
+    name: str
+    period_days: float
+    amplitude_minutes: float  # to either side
+
+
+class InequalitySummary(Record):
+    """A term amplitude * sin(argument) in the true longitude of a moon."""
+
+    argument: str  # in Delaunay's D, l, l′ and F
+    name: str
+    amplitude_arcsec: float
+    period_days: float
+
+
 class Findings(Record):
     """The motion on a planetary torus, in physical units. Years are Julian."""
 
@@ -55,6 +72,10 @@ class Findings(Record):
     node_arcsec_per_year: float | None = None  # in the invariable plane
     resonance: ResonanceSummary | None = None
     distance_from_state: float | None = None  # in the model's variables
+    hierarchy: str | None = None  # which body orbits which, unless they are a star with planets
+    kozai_libration: bool = False  # whether the inner argument of periastron librates
+    timing_variations: list[TimingSummary] = []  # of each body that transits
+    inequalities: list[InequalitySummary] = []  # of a moon, the largest first
     # These are given for more than two planets.
     g_arcsec_per_year: list[float] = []  # the secular frequencies of the eccentricities
     s_arcsec_per_year: list[float] = []  # and those of the nodes

@@ -12,6 +12,7 @@ from kamcore.reports.formatting import VERDICT_LABELS, Fact, encodable, printabl
 from kamcore.reports.summary import ComparisonRow, Summary
 from kamcore.reports.sweep_summary import SweepSummary
 
+SHOWN_TERMS = 8
 WIDTH = 100
 SAMPLED = "  These ranges are found in floating point, and are not the proved bounds."
 
@@ -68,6 +69,10 @@ def _experiment(name: str, summary: Summary, arguments: Sequence[str] | None) ->
     yield from _labelled(answer.facts(summary))
     if summary.is_stable:
         yield SAMPLED
+    if summary.found and summary.found.inequalities:
+        heads, rows = answer.inequality_table(summary.found)
+        yield _shown(f"  The largest terms in the longitude of {summary.names[0]}:")
+        yield from _table([heads, *rows[:SHOWN_TERMS]])
     yield ""
     yield from _warnings(summary.warnings)
     conclusion, advice = answer.conclusion(summary), answer.proof_advice(summary, arguments)

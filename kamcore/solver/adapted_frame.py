@@ -28,7 +28,7 @@ SAMPLE_POINTS = 512  # The scales are chosen from L at this many points,
 SAMPLE_LINES = 4  # and the spectrum of the frame is measured on this many lines along each axis.
 MOST_MODES = 20_000  # About this many modes of the torus are used for both.
 TRIAL_EXPONENTS = np.arange(-12, 13)  # The scales 2^n are tried first, and then 2^(n / 8).
-SCALE_PENALTY = 1e-3  # for each factor of two, so that a scale that makes no difference stays 1
+SCALE_PENALTY = 0.03  # for each factor of two, so that a scale that makes little difference stays 1
 FRAME_ACCURACY = 1e-9  # A Newton step reduces the error by no more than this factor.
 
 

@@ -1,16 +1,20 @@
 """Correct a first guess to the float64 torus that passes through the system's state."""
 
 from dataclasses import replace
+from math import prod
 
 import numpy as np
 
 from kamcore.errors import NoTorus
+from kamcore.models import planetary
+from kamcore.solver.constrained_iteration import DECAY, ConstrainedNewton, is_postponed
 from kamcore.solver.initial_condition import located
 from kamcore.solver.iteration import STATE_TOLERANCE, Iterate, Newton, step_memory
 from kamcore.solver.restart import Folder, Restart
-from kamcore.solver.step_control import slow_mode_tolerance
+from kamcore.solver.step_control import GAIN, slow_mode_tolerance
 from kamcore.tapes.in_floats import evaluate
 from kamcore.torus import geometry, store, truncation
+from kamcore.torus.embedding import BINS_PER_MODE, LATTICE_DIMENSION, integer_inverse
 from kamcore.torus.sampling import Sample
 from kamcore.torus.torus import Torus
 
@@ -23,6 +27,8 @@ FLOAT_ROUNDING, RESIDUAL_LIMBS = 1e-17, 3
 # If the iteration fails, its best torus is still returned if it is within this factor of the
 # target. The user's tolerance may ask for no more.
 ACCEPTABLE_FACTOR = 30
+KEPLERIAN_ORDER = 2  # A guess with no higher harmonic of its first angle lacks its fast modes.
+GRID_POINTS_PER_BIN = 4  # So many points of a grid cost as much as one bin of the lattices.
 DIVERGENCE_FACTOR = 10  # A grid that is too narrow cannot explain a greater growth of the error.
 
 
@@ -37,19 +43,68 @@ def correct_guess(
     # In a resonance of order k, the chart's first angle turns k times as fast as the torus's.
     fastest = max(guess.frequency.fastest, abs(guess.model.winding[0] @ guess.frequency.floats))
     usual = TARGET if guess.dimension < 4 else FOUR_ANGLE_TARGET
-    target = (accuracy or usual) * fastest
-    limbs = (
-        RESIDUAL_LIMBS
-        if slow_mode_tolerance(guess) < FLOAT_ROUNDING * guess.frequency.fastest
-        else None
-    )
-    newton = Newton(target, limbs, memory, from_guess=True)
-    saved_step = Restart(restart, store.fingerprint(guess), "step")
-    saved_best = Restart(restart, store.fingerprint(guess), "best")
+    return through_state(guess, (accuracy or usual) * fastest, memory, restart)
+
+
+def through_state(torus: Torus, target: float, memory: float, restart: Folder = None) -> Torus:
+    """Correct a torus that has a state to about the target error, in float64.
+
+    The first steps are on lattices, which find the modes that a guess lacks. The last are on a grid
+    if those modes fill much of their box.
+    """
+    slow = slow_mode_tolerance(torus) < FLOAT_ROUNDING * torus.frequency.fastest
+    limbs = RESIDUAL_LIMBS if slow and torus.dimension < LATTICE_DIMENSION else None
+    fast_orders = torus.modes @ integer_inverse(torus.frame)[0]
+    is_dense = abs(fast_orders).max() > KEPLERIAN_ORDER and _suits_grid(torus, target, memory)
+    if torus.model.is_planetary and not is_dense:
+        torus = _converge(ConstrainedNewton(target, memory), _in_pair_frame(torus), restart)
+        if torus.error < np.inf and not limbs:
+            return torus.in_frame(truncation.best_frame(torus, 0))
+        torus = _on_first_grid(torus, target)
+    return _converge(Newton(target, limbs, memory, from_guess=True), torus, restart)
+
+
+def _suits_grid(torus: Torus, target: float, memory: float) -> bool:
+    """Return whether a grid should reach the target more cheaply than lattices."""
+    if torus.dimension < LATTICE_DIMENSION:
+        return True
+    error = max(target, sampled_error(torus))
+    last = truncation.adapted(replace(torus, error=error / 30), target)
+    size = BINS_PER_MODE * len(torus.modes) * (error / target) ** (1 / DECAY)
+    return prod(last.grid) < GRID_POINTS_PER_BIN * size and step_memory(last, None) < memory
+
+
+def _on_first_grid(torus: Torus, target: float) -> Torus:
+    """Return the torus in the frame and on the grid for one step, with its error not yet known."""
+    error = max(target, sampled_error(torus))
+    torus = truncation.adapted(replace(torus, error=error / 30), max(target, error / GAIN), 1.2)
+    return replace(torus, error=np.inf)
+
+
+def _in_pair_frame(torus: Torus) -> Torus:
+    """Give each pair of variables an angle of its own, which lattices allow at no cost.
+
+    No short tangent is then computed as a difference of long ones.
+    """
+    model = planetary(torus.model)
+    return torus if model.libration else torus.in_frame(model.pair_frame)
+
+
+def _converge(newton: Newton | ConstrainedNewton, guess: Torus, restart: Folder) -> Torus:
+    """Step until the target is met. A torus that should leave its lattices has no error yet."""
+    target = newton.target
+    key, is_sparse = (store.fingerprint(guess), target), isinstance(newton, ConstrainedNewton)
+    saved_step, saved_best = (Restart(restart, *key, is_sparse, name) for name in ("step", "best"))
     iterate = saved_step.load_iterate() or Iterate(guess)
     best = saved_best.load_iterate()
     try:
         while not iterate.done:
+            if (
+                is_sparse
+                and _must_grow(iterate)
+                and _suits_grid(iterate.torus, target, newton.memory)
+            ):
+                return iterate.torus
             before, iterate = iterate.torus, newton.step(iterate)
             error = iterate.history[-1].error  # A step measures the torus that it starts from.
             to_beat = best.torus.error if best else ACCEPTABLE_FACTOR * target
@@ -61,12 +116,18 @@ def correct_guess(
     except NoTorus as failure:
         if best:
             return best.torus
-        if failure.kind != "memory":
+        if failure.kind != "memory" or is_sparse:
             raise
-        raise _memory_failure(failure, iterate, target, memory) from None
+        raise _memory_failure(failure, iterate, target, newton.memory) from None
     if not _passes_through_state(iterate.torus, target):
         raise NoTorus("Newton's method found a torus, but could not take it through the state.")
     return iterate.torus
+
+
+def _must_grow(iterate: Iterate) -> bool:
+    """Return whether only the size of the lattices holds the error up."""
+    last = iterate.history[-1] if iterate.history else None
+    return bool(last and last.action == "widen" and not is_postponed(iterate.torus, last.octaves))
 
 
 def sampled_error(torus: Torus) -> float:

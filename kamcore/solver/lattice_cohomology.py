@@ -4,7 +4,7 @@ What peeling cannot read stays in the bins as noise, and a small divisor must no
 The isotropy of the torus prevents that (`LatticeCohomology._isotropic`).
 """
 
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +34,10 @@ MAX_MODULATION = 0.3  # A mode that changes its own divisor by more is in a reso
 MAX_TERM = 0.1  # in the model's variables
 # A term may be this multiple of the root of the error, or its own error this share of the whole.
 HARMLESS, NOTABLE_SHARE = 10, 3e-3
+CHEAP_TERM = 1e3  # Where all digits are wanted, a term may be this multiple of the error instead.
+# A negligible error is still removed if it would shift an orbit by more than the second number
+# within so many radians of the fastest angle, and if that takes no larger term than the third.
+HORIZON, NOTABLE_DRIFT, LINEAR_TERM = 1e4, 1e-8, 1e-2
 
 
 class Cutoff(NamedTuple):
@@ -43,6 +47,7 @@ class Cutoff(NamedTuple):
     floor: float = 0  # A mode with a smaller error is dropped.
     # The present error, if modes that would change the torus much for a small gain may stay in it.
     error: float | None = None
+    negligible: float = 0  # A near-resonant mode with a smaller error may stay in it.
 
 
 class Reader:
@@ -112,8 +117,13 @@ class LatticeCohomology:
         xi = sources[:d] / divisors
         if parity == ODD:
             others = np.minimum(SLOW_DIVISOR * self._fastest, abs(modes @ self._direction) / 10)
-            slow, weights = abs(divisors) < others, terms.levels[:d] ** -2.0
-            xi[:, slow] = self._isotropic(modes[slow], divisors[slow], sources[:, slow], weights)
+            slow, weights = abs(divisors) < others, terms.noise[:d] ** -2.0
+            isotropic = partial(self._isotropic, modes[slow], sources[d:, slow], weights)
+            xi[:, slow] = isotropic(xi[:, slow])
+        if cutoff.negligible:
+            xi *= self._is_worth_solving(divisors, xi, sizes, parity, cutoff.negligible)
+            if parity == ODD:
+                xi[:, slow] = isotropic(xi[:, slow])
         xi *= abs(divisors) > cutoff.least_divisor
         if cutoff.error:
             xi = self._within_limits(modes, divisors, xi, sizes, parity, cutoff.error)
@@ -122,18 +132,37 @@ class LatticeCohomology:
         return np.empty(0) if theta is None else xi @ np.cos(modes @ theta)
 
     def _isotropic(
-        self, modes: np.ndarray, divisors: np.ndarray, sources: np.ndarray, weights: np.ndarray
+        self, modes: np.ndarray, beta: np.ndarray, weights: np.ndarray, xi_N: np.ndarray
     ) -> np.ndarray:
-        """Return R eta_N for some slow modes, given the coefficients of eta_N and of the defect.
+        """Return the terms nearest to those of xi_N that remove the defect of some slow modes.
 
         For any vector v, the defect beta = L^T Omega L v vanishes on an invariant torus. A step
         removes it if xi_N = beta / (m . v) + s m, whatever the number s. So only s is divided by
         the small divisor, and it is fitted to all the components of eta_N.
         """
-        eta_N, beta = np.split(sources, 2) if self._cutoff else (sources, 0)
-        known, weighted = beta / (modes @ self._direction), modes.T * weights[:, None]
-        s = (weighted * (eta_N / divisors - known)).sum(axis=0) / (weighted * modes.T).sum(axis=0)
+        known = beta / (modes @ self._direction) if len(beta) else 0
+        weighted = modes.T * weights[:, None]
+        s = (weighted * (xi_N - known)).sum(axis=0) / (weighted * modes.T).sum(axis=0)
         return known + s * modes.T
+
+    def _is_worth_solving(
+        self, divisors: np.ndarray, xi: np.ndarray, sizes: np.ndarray, parity: int, least: float
+    ) -> np.ndarray:
+        """Return which modes to solve, of which the near-resonant ones need a notable error.
+
+        Their corrections are far larger than their errors, and each brings in many new modes.
+        """
+        divisors, terms = abs(divisors), abs(xi * sizes[:, None]).max(axis=0)
+        errors, whole = terms * divisors, self._about.torus.error
+        is_wanted = errors > least
+        if parity == ODD:
+            shifts = abs(self._about.mean_torsion @ xi).max(axis=0) / divisors
+            drifts = shifts * np.minimum(1, divisors * HORIZON / self._fastest) ** 2
+            is_wanted |= (drifts > NOTABLE_DRIFT) & (shifts < LINEAR_TERM)
+            terms = np.maximum(terms, shifts)
+        is_cheap = terms < min(CHEAP_TERM * whole / self._fastest, LINEAR_TERM / 10)
+        is_cheap |= (errors > NOTABLE_SHARE * whole) & (terms < 10 * MAX_TERM)
+        return (divisors > SMALL_DIVISOR * self._fastest) | (is_wanted & is_cheap)
 
     def _within_limits(
         self,

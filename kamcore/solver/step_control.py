@@ -44,6 +44,7 @@ class NewtonStep(Record):
     action: Literal["stop", "widen", "correct"]  # A step that widens the grid also corrects.
     octaves: int = Field(ALL_OCTAVES, alias="bands")  # of the divisors that it solved for
     correction: float | None = None  # on lattices, the largest term that it added
+    crowding: float | None = None  # and the error that their size leaves, over what is enough
 
 
 def slow_mode_tolerance(torus: Torus) -> float:

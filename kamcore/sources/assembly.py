@@ -11,10 +11,10 @@ from kamcore.dynamics.measure import has_relativity
 from kamcore.dynamics.system import System
 from kamcore.errors import InputError
 from kamcore.models.relativity import add_relativity
-from kamcore.sources import dates, missing_values, phases, units
+from kamcore.sources import centres, dates, missing_values, phases, units
 from kamcore.sources.detect_format import read_table
 from kamcore.sources.horizons import read_horizons
-from kamcore.sources.kepler import kepler_axis, kepler_period, to_state
+from kamcore.sources.kepler import kepler_axis, kepler_period
 from kamcore.sources.planet_settings import DIMENSION_OF_KEY
 from kamcore.sources.raw_system import Notes, Planet, RawSystem
 from kamcore.sources.spk import read_spk
@@ -51,10 +51,13 @@ def read_system(settings: MeasuredSettings) -> System:
     star_mass = _star_mass(raw, settings.star_mass, notes)
     planets = apply_typed_values(raw.planets, settings, star_mass)
     for planet in planets:
-        _check_plausible(planet, star_mass)
+        _check_plausible(planet, star_mass, len(planets))
     star_masses = [star_mass, *(mass for mass in raw.star_masses or () if mass > 0)]
-    planets = [_reconcile_period_and_axis(p, star_masses, raw.is_catalogue) for p in planets]
-    planets.sort(key=lambda planet: _axis(planet, star_mass))
+    planets = [
+        _reconcile_period_and_axis(p, _central_masses(p, planets, star_masses), raw.is_catalogue)
+        for p in planets
+    ]
+    planets.sort(key=lambda planet: (not planet.host, centres.semimajor_axis(planet, star_mass)))
     planets = missing_values.complete_planes(planets, settings, raw.is_catalogue, notes)
     planets = [phases.standard_longitudes(p, settings.longitudes, notes) for p in planets]
     mean_periods = settings.periods == "mean" and all(
@@ -72,13 +75,15 @@ def read_system(settings: MeasuredSettings) -> System:
     planets = missing_values.complete_elements(planets, settings.missing, notes)
     day = phases.common_epoch(planets, epoch, osculating=not mean_periods)
     phases.describe_phases(planets, day, notes)
-    kepler_masses = _kepler_masses(planets, star_mass, raw.coordinates, settings.jacobi_masses)
+    kepler_masses = centres.kepler_masses(
+        planets, star_mass, raw.coordinates, settings.jacobi_masses
+    )
     periods = np.array([_period(*pair) for pair in zip(planets, kepler_masses, strict=True)])
     planets = [phases.set_longitudes(*pair, day) for pair in zip(planets, periods, strict=True)]
 
     # Convert the elements to a state, which is integrated if the user asks for another epoch.
     masses = np.array([planet.values["mass"] for planet in planets]) / star_mass
-    states = _heliocentric_states(planets, kepler_masses, star_mass, raw.coordinates)
+    states = centres.heliocentric_states(planets, kepler_masses, star_mass, raw.coordinates)
     rate = GAUSS * math.sqrt(star_mass)  # the System's units of time in a day
     delay = 0.0 if day is None or epoch is None else epoch - day
     if abs(delay) > MAX_ORBITS * periods.min():
@@ -108,8 +113,12 @@ def read_system(settings: MeasuredSettings) -> System:
         light_speed=raw.light_speed and raw.light_speed / rate,
         relativity=raw.relativity if settings.relativity is None else settings.relativity,
         bodies=None if any(describe_changes(settings, key) for key in raw.origin) else raw.bodies,
+        primary="Sun" if SUN_ASSUMED in notes.assumptions and planets[0].host else raw.star_name,
+        gr_potential=raw.gr_potential,
     )
-    return _integrate(system, delay * rate) if delay else system
+    system = centres.about_primary(system, bool(planets[0].host))
+    delay *= GAUSS * math.sqrt(system.star_mass / system.length**3)
+    return _integrate(system, delay) if delay else system
 
 
 def _read_source(settings: MeasuredSettings) -> RawSystem:
@@ -162,53 +171,8 @@ def _star_mass(raw: RawSystem, typed: str | None, notes: Notes) -> float:
     return masses[0]
 
 
-def _kepler_masses(
-    planets: list[Planet], star_mass: float, coordinates: str, jacobi_masses: bool
-) -> list[float]:
-    """Return the mass in Kepler's law for each planet's elements.
-
-    With the mass M inside an orbit, it is M + m for Jacobi elements. With `jacobi_masses` it is
-    m_0 (M + m) / M, as in the Hamiltonian of Wisdom and Holman.
-    """
-    if jacobi_masses and not any(_is_jacobi(planet, coordinates) for planet in planets):
-        raise InputError("`jacobi_masses` is for Jacobi elements, and the source has none.")
-    kepler_masses, inside = [], star_mass
-    for planet in planets:
-        mass = planet.values["mass"]
-        if not _is_jacobi(planet, coordinates):
-            kepler_masses.append(star_mass + mass)
-        else:
-            kepler_masses.append((inside + mass) * (star_mass / inside if jacobi_masses else 1))
-        inside += mass
-    return kepler_masses
-
-
-def _is_jacobi(planet: Planet, coordinates: str) -> bool:
-    return coordinates == "jacobi" and planet.state is None
-
-
-def _axis(planet: Planet, mass: float) -> float:
-    return planet.values.get("semimajor_axis") or kepler_axis(planet.values["period"], mass)
-
-
 def _period(planet: Planet, mass: float) -> float:
     return planet.values.get("period") or kepler_period(planet.values["semimajor_axis"], mass)
-
-
-def _heliocentric_states(
-    planets: list[Planet], kepler_masses: list[float], star_mass: float, coordinates: str
-) -> np.ndarray:
-    """Return the states relative to the star, shape (n, 2, 3), in the units of `System`.
-
-    Jacobi elements describe an orbit about the centre of mass of the star and the inner planets.
-    """
-    states, centre, inside = [], np.zeros((2, 3)), star_mass
-    for planet, mass in zip(planets, kepler_masses, strict=True):
-        state = to_state(planet.values | {"semimajor_axis": _axis(planet, mass)}, mass / star_mass)
-        states.append(state + centre if _is_jacobi(planet, coordinates) else state)
-        inside += planet.values["mass"]
-        centre = centre + (states[-1] - centre) * planet.values["mass"] / inside
-    return np.array(states)
 
 
 def _integrate(system: System, time: float) -> System:
@@ -221,7 +185,7 @@ def _integrate(system: System, time: float) -> System:
         simulation.add(m=mass, x=x, y=y, z=z, vx=vx, vy=vy, vz=vz)
     simulation.move_to_com()
     if system.light_speed and has_relativity(system):
-        add_relativity(simulation, system.light_speed)
+        add_relativity(simulation, system.light_speed, system.state.centre)
     simulation.integrate(time)
     bodies = np.array([[particle.xyz, particle.vxyz] for particle in simulation.particles])
     states = bodies[1:] - bodies[0]
@@ -233,7 +197,12 @@ def _describe_conventions(
 ) -> list[str]:
     """Return a sentence for each convention that the elements are assumed to follow."""
     lines = [f"{p.name}, {key}: {why}." for p in planets for key, why in p.assumed.items()]
-    if any(_is_jacobi(planet, coordinates) for planet in planets):
+    if host := planets[0].host:
+        lines.append(
+            f"The orbit of {planets[0].name} is about {host}, and that of {host} stands for their "
+            "centre of mass."
+        )
+    elif any(centres.has_jacobi_elements(planet, coordinates) for planet in planets):
         law = (
             "the star's mass times (M + m) / M, as in TTVFast"
             if settings.jacobi_masses
@@ -261,7 +230,7 @@ def _own_units(raw: RawSystem, planets: list[Planet], star_mass: float) -> Units
     return raw.own_units.model_copy(update={"mass": mass, "order": order})
 
 
-def _check_plausible(planet: Planet, star_mass: float) -> None:
+def _check_plausible(planet: Planet, star_mass: float, count: int) -> None:
     """Refuse a planet whose mass, size, eccentricity or angles cannot be meant as they stand."""
     values = planet.values
     size = values.get("period", values.get("semimajor_axis", 0))
@@ -271,8 +240,12 @@ def _check_plausible(planet: Planet, star_mass: float) -> None:
                 f"{planet.name} has no positive {key}. Give one, as in "
                 f"`planets: {{{planet.name}: {{{key}: {example}}}}}`."
             )
-    if values["mass"] >= star_mass:
-        raise InputError(f"{planet.name} is no lighter than its star. Check the masses' units.")
+    is_meant = planet.is_star or "mass" in planet.typed or planet.state is not None
+    if values["mass"] >= star_mass and not (count == 2 and is_meant):
+        remedy = " If it is a star too, type its `mass` under `planets`." * (count == 2)
+        raise InputError(
+            f"{planet.name} is no lighter than its star. Check the masses' units.{remedy}"
+        )
     if not 0 <= values.get("eccentricity", 0) < 1:
         raise InputError(f"{planet.name} has the eccentricity {values['eccentricity']:g}.")
     for key, value in values.items():
@@ -282,6 +255,12 @@ def _check_plausible(planet: Planet, star_mass: float) -> None:
                 "time, give it as `time_of_periastron` or `time_of_transit`. If it is an angle, "
                 "take the whole turns off."
             )
+
+
+def _central_masses(planet: Planet, planets: list[Planet], star_masses: list[float]) -> list[float]:
+    """Return the masses that a planet may orbit: its host's, or the star's with any companion."""
+    others = sum(other.values["mass"] for other in planets if other is not planet)
+    return [others] if planet.host else [*star_masses, star_masses[0] + others]
 
 
 def _reconcile_period_and_axis(

@@ -134,7 +134,8 @@ class CatalogueRow:
             for column in times:
                 if key not in values and (day := self.number(column)):  # 0 stands for none
                     values[key] = dates.add_origin_of_unit(day, self._unit(column))
-        return Planet(name, values, assumed)
+        host, is_star = self.text("satellite_of") or None, bool(self.text("companion_star"))
+        return Planet(name, values, assumed, host=host, is_star=is_star)
 
     def _unit(self, column: str) -> str:
         return self.table.units[self.table.columns[name_key(column)]]
@@ -208,12 +209,11 @@ def read_catalogue(table: TextTable, title: str, settings: TableSettings) -> Raw
         articles.setdefault(row.name, []).append(row)
     names = list(articles)
     stars = [name for name in names if _is_companion(articles[name][0], names)]
-    planets = [name for name in names if name not in stars]
-    chosen = (
-        [names[find_planet(body, names)] for body in settings.bodies]
-        if settings.bodies
-        else planets
-    )
+    planets = [n for n in names if n not in stars and not articles[n][0].text("satellite_of")]
+    # A single planet makes three bodies with the two stars of a binary.
+    binary = [name for name in stars if articles[name][0].text("companion_star")]
+    chosen = [names[find_planet(body, names)] for body in settings.bodies or ()]
+    chosen = chosen or planets + binary * (len(planets) == 1)
     known = max([len(planets), *(row.number("sy_pnum") or 0 for row in rows)])
     rows = [_choose_article(articles[name], settings.reference, notes) for name in chosen]
 
@@ -223,11 +223,19 @@ def read_catalogue(table: TextTable, title: str, settings: TableSettings) -> Raw
         for name in stars
         if name not in chosen
     ]
-    if known > len(rows):
-        notes.warnings.append(
-            f"The star has {known:g} known planets, and {len(rows)} are included."
-        )
-    if any(row.circumbinary for row in rows):
+    companions = [row for row in rows if row.text("companion_star")]
+    if known > (included := sum(not row.text("satellite_of") for row in rows) - len(companions)):
+        notes.warnings.append(f"The star has {known:g} known planets, and {included} are included.")
+    # The mass of a host that is a binary is the sum over its stars.
+    second = sum(
+        row.planet("").values["mass"] for row in companions if row.text("companion_star") == "inner"
+    )
+    if companions:
+        if (rows[0].number("sy_snum") or 0) > 2:
+            notes.warnings.append(
+                "The system has more than two stars, and two point masses stand for them."
+            )
+    elif any(row.circumbinary for row in rows):
         notes.warnings.append(
             "The planets orbit a binary, which is taken as one point mass. The catalogue's stellar "
             "mass may be that of one star of the pair: give their sum as `star_mass`."
@@ -235,13 +243,17 @@ def read_catalogue(table: TextTable, title: str, settings: TableSettings) -> Raw
     elif any((row.number("sy_snum") or 1) > 1 for row in rows):
         notes.warnings.append("The system has more than one star, and only the host is included.")
     return RawSystem(
-        [row.planet(row.name + " (companion)" * (row.name in stars)) for row in rows],
+        [
+            row.planet(row.name + " (companion)" * (row.name in stars and _needs_label(row, names)))
+            for row in rows
+        ],
         dict.fromkeys(("masses", "orbits"), f"{title} in {{}}"),
-        [mass for row in rows if (mass := row.star_mass)],
+        [mass - second for row in rows if (mass := row.star_mass)],
         notes.assumptions,
         notes.warnings,
         "jacobi",
         is_catalogue=True,
+        star_name=rows[0].host if rows and not second else "the primary star",
     )
 
 
@@ -271,10 +283,18 @@ def _is_companion(row: CatalogueRow, names: list[str]) -> bool:
     A capital letter marks a companion, as in HD 3651B beside the planet HD 3651 b. A companion that
     has a period, and whose letter no planet shares, is treated like any other body.
     """
+    if row.text("companion_star"):
+        return True
     if not (re.search(r"[\d ][A-D]$", row.name) and any(re.search("[a-z]$", n) for n in names)):
         return False
     twins = sum(name_key(name) == name_key(row.name) for name in names) > 1
     return twins or not (row.text("pl_orbper") or row.text("orbital_period"))
+
+
+def _needs_label(row: CatalogueRow, names: list[str]) -> bool:
+    """Return whether a companion could be taken for a planet by its name."""
+    twins = sum(name_key(name) == name_key(row.name) for name in names) > 1
+    return twins or not row.text("companion_star")
 
 
 def _choose_article(rows: list[CatalogueRow], reference: str | None, notes: Notes) -> CatalogueRow:

@@ -24,7 +24,7 @@ from kamcore.sources.spk import (
     heliocentric_state,
     planet_centre_warnings,
     planet_of_naif_number,
-    solar_system_body,
+    solar_system_bodies,
 )
 from kamcore.sources.system_settings import ListingSettings
 from kamcore.sources.tables import TextTable, parse_json_values, parse_table
@@ -107,14 +107,14 @@ def read_horizons(settings: ListingSettings) -> RawSystem:
     tables = [tables[i] for i in choose_planets([t.name for t in tables], settings.bodies, notes)]
     day = _common_epoch(tables + suns, settings)
     sun = suns[0].state(day) if suns else _sun_from_kernel(tables, day, notes)
-    planets = [
-        solar_system_body(t.target, t.name, t.state(day) - sun * (t.centre == BARYCENTRE))
-        for t in tables
-    ]
+    states = [table.state(day) - sun * (table.centre == BARYCENTRE) for table in tables]
+    planets = solar_system_bodies([t.target for t in tables], [t.name for t in tables], states)
     names = ", ".join(Path(path).name for path in paths)
     origin = {"masses": units.MASS_ORIGIN, "orbits": f"the Horizons files {names} at JD {day}"}
     notes.warnings += planet_centre_warnings([table.target for table in tables])
-    return RawSystem(planets, origin, (1.0,), notes.assumptions, notes.warnings, epoch=day)
+    return RawSystem(
+        planets, origin, (1.0,), notes.assumptions, notes.warnings, epoch=day, star_name="Sun"
+    )
 
 
 def read_ephemerides(path: str, settings: ListingSettings) -> list[Ephemeris]:

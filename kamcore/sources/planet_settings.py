@@ -69,6 +69,9 @@ class PlanetSettings(ConfigSection):
     minimum_mass: setting_types.Mass | None = Field(
         None, description="M sin i. It is divided by sin i if the planet has an inclination."
     )
+    orbits: str | None = Field(
+        None, description="For a moon, the name of its planet, to which its elements then refer."
+    )
     mass_factor: setting_types.Factor = Field("1", description="Multiplies the mass.")
     period: setting_types.Period | None = Field(None, description="With its unit: d or yr.")
     semimajor_axis: setting_types.Length | None = Field(
@@ -117,6 +120,8 @@ class PlanetSettings(ConfigSection):
         for first, second in (*ECCENTRICITY_VECTORS, ("position", "velocity")):
             if bool(getattr(self, first)) != bool(getattr(self, second)):
                 raise ValueError(f"give {first} and {second} together.")
+        if self.orbits and self.position:
+            raise ValueError("leave out `orbits`: a position is from the star, and tells the rest.")
         shapes = [key for key in ("secosw", "ecosw", "eccentricity", *APSES) if getattr(self, key)]
         if len(shapes) > 1 and shapes[0] in COMPONENTS:
             raise ValueError(f"give {shapes[0]} or {shapes[1]}, not both.")

@@ -25,6 +25,9 @@ class Planet:
     assumed: dict[str, str] = field(default_factory=dict)
     state: np.ndarray | None = None  # (2, 3), relative to the star, if that is what was given
     typed: frozenset[str] = frozenset()  # the keys whose values come from the config
+    host: str | None = None  # the name of the planet that it orbits, if it is a moon
+    is_jacobi: bool = False  # whether its state is relative to the centre of mass inside its orbit
+    is_star: bool = False  # whether its source says that it is a star
 
     def first_given(self, keys: Iterable[str]) -> str | None:
         """Return the first of the keys that has a value."""
@@ -62,6 +65,8 @@ class RawSystem:
     own_units: Units | None = None
     light_speed: float | None = LIGHT_SPEED  # In au a day, or None if the units are not physical.
     relativity: bool | None = None  # An integrator's file declares its physics.
+    gr_potential: int | None = None  # It may also declare the rank of the body that causes that.
+    star_name: str = "the star"
     bodies: Bodies | None = None  # A Simulationarchive has the exact numbers of its state.
 
 

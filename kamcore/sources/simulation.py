@@ -1,4 +1,4 @@
-"""Read a rebound Simulation of a star and its planets, in any units, frame and clock.
+"""Read a rebound Simulation, with its bodies in any order, and in any units, frame and clock.
 
 A Simulation that integrates anything besides Newton's gravity between point masses, and REBOUNDx's
 gr_potential, is refused.
@@ -16,10 +16,13 @@ import numpy as np
 import rebound
 from rebound.units import lengths_SI, times_SI
 
+from kamcore.dynamics.diagnosis import STELLAR_MASS
+from kamcore.dynamics.hierarchy import hierarchy, orbit_sizes
 from kamcore.dynamics.system import System, apsides
 from kamcore.errors import InputError
+from kamcore.models import jacobi
 from kamcore.models.bodies import Bodies, unit_of_time
-from kamcore.models.relativity import add_relativity, light_speed_of
+from kamcore.models.relativity import Force, add_relativity, force_of
 from kamcore.sources.system_settings import MAX_PLANETS
 from kamcore.sources.units import LIGHT_SPEED
 from kamcore.torus.reference_frame import Particle, Units
@@ -36,7 +39,7 @@ _OWN_GRAVITY = "eos", "mercurius", "trace", "whfast512"
 
 
 def read_simulation(simulation: rebound.Simulation, relativity: bool | None = None) -> System:
-    """Return the System of a Simulation whose first particle is the star.
+    """Return the System of a Simulation.
 
     The physics is the Simulation's own, unless `relativity` says otherwise. The Simulation is left
     unchanged.
@@ -44,8 +47,8 @@ def read_simulation(simulation: rebound.Simulation, relativity: bool | None = No
     count = particle_count(simulation)
     if not 2 <= count - 1 <= MAX_PLANETS:
         raise InputError(
-            f"The Simulation must hold a star and 2 to {MAX_PLANETS} planets, and has "
-            f"{count} particles."
+            f"The Simulation must hold three bodies, or a star and up to {MAX_PLANETS} planets, "
+            f"and has {count} particles."
         )
     return read_planets(simulation, range(1, count), relativity)
 
@@ -53,67 +56,72 @@ def read_simulation(simulation: rebound.Simulation, relativity: bool | None = No
 def read_planets(
     simulation: rebound.Simulation, indices: Sequence[int], relativity: bool | None = None
 ) -> System:
-    """Return the System of the star and the particles with these indices.
+    """Return the System of the first particle and those with these indices.
 
     The unit of length is the size of the inner orbit, rounded to two digits.
     """
-    declared = declared_light_speed(simulation)
+    declared = declared_force(simulation)
     _check_active(simulation, indices)
-    names = [planet_name(simulation, index) for index in indices]
-    given = [simulation.particles[index] for index in (0, *indices)]
-    _check_particles(simulation, given, ["the star", *names])
+    indices = [0, *indices]
+    names = [body_name(simulation, index) for index in indices]
+    given = [simulation.particles[index] for index in indices]
+    _check_particles(simulation, given, names)
     current = _synchronized(simulation, declared)
     masses = np.array([particle.m for particle in given])
-    states = np.array([[p.xyz, p.vxyz] for p in (current.particles[i] for i in (0, *indices))])
-    x, v = (states[1:] - states[0]).transpose(1, 0, 2)
-
-    # A moon, or the planet of a binary, may have no ellipse about the star. Its distance is used.
-    ranges = apsides(x, v, simulation.G * (masses[0] + masses[1:]))
-    sizes = np.where(np.isfinite(ranges[:, 1]), ranges.mean(axis=1), np.linalg.norm(x, axis=1))
-    inner_first = np.argsort(sizes)
-    _check_removal(simulation, given, names, ranges)
+    states = np.array([[p.xyz, p.vxyz] for p in (current.particles[i] for i in indices)])
+    outwards = star, *planets = hierarchy(simulation.G * masses, states)
+    ranks, ratios = np.argsort(outwards), masses[planets] / masses[star]
+    x, v = relative = (states[planets] - states[star]).swapaxes(0, 1)
+    orbits = (
+        *jacobi.from_heliocentric(ratios) @ relative,
+        simulation.G * masses[outwards].cumsum()[1:],
+    )
+    _check_removal(simulation, [(names[i], given[i]) for i in outwards], apsides(*orbits))
     known = [simulation.units[kind] for kind in ("length", "time", "mass")]
     units = Units(
         G=simulation.G,
-        mass=masses[0],
-        length=float(f"{sizes.min():.2g}"),
+        mass=masses[star],
+        length=float(f"{orbit_sizes(*orbits)[0]:.2g}"),
         names=known if all(known) else None,
         epoch=simulation.t,
         centre=np.average(states, axis=0, weights=masses).tolist(),
-        order=np.argsort(inner_first).tolist(),
+        order=(ranks[ranks > 0] - 1).tolist(),
+        primary=star,
         particles=[Particle(name=_label(particle), radius=particle.r) for particle in given],
     )
-    light_speed = declared or _light_speed(units)
+    light_speed = declared.light_speed if declared else _light_speed(units)
     if relativity and not light_speed:
         raise InputError(
             "`relativity=True` needs the speed of light, and the Simulation has no units that fit "
             'its G. Set them before adding particles, as in `sim.units = "au", "yr", "msun"`, or '
             "give it REBOUNDx's gr_potential."
         )
-    assumptions = []
+    assumptions, centre = [], declared and declared.centre
     if declared and relativity is False:
         assumptions.append("The Simulation's term of relativity is left out (`relativity`).")
-    star_first = [0, *(inner_first + 1)]
     bodies = Bodies(
         G=simulation.G,
-        masses=masses[star_first].tolist(),
-        states=states[star_first].reshape(-1, 6).tolist(),
+        masses=masses[outwards].tolist(),
+        states=states[outwards].reshape(-1, 6).tolist(),
         light_speed=light_speed,
-        names=[names[i] for i in inner_first],
+        names=[names[i] for i in planets],
+        primary=names[star],
         units=units.names,
     )
     return System(
         names=bodies.names,
-        masses=masses[1:][inner_first] / masses[0],
+        masses=ratios,
         star_mass=1,
-        positions=x[inner_first] / units.length,
-        velocities=v[inner_first] / units.length * units.time,
+        positions=x / units.length,
+        velocities=v / units.length * units.time,
         assumptions=tuple(assumptions),
         origin=dict.fromkeys(("masses", "orbits"), ORIGIN),
         own_units=units,
         light_speed=light_speed and light_speed / units.length * units.time,
         relativity=bool(declared) if relativity is None else relativity,
         bodies=bodies,
+        primary=names[star],
+        gr_potential=int(ranks[indices.index(centre)]) if centre in indices else None,
     )
 
 
@@ -126,9 +134,15 @@ def is_active(simulation: rebound.Simulation, index: int) -> bool:
     return not 0 <= simulation.N_active <= index
 
 
-def planet_name(simulation: rebound.Simulation, index: int) -> str:
-    label = _label(simulation.particles[index])
-    return label if isinstance(label, str) else f"planet {index}"
+def body_name(simulation: rebound.Simulation, index: int) -> str:
+    """Return the particle's own name, or else one that says whether it is a star."""
+    if isinstance(label := _label(simulation.particles[index]), str):
+        return label
+    masses = abs(np.nan_to_num([particle.m for particle in simulation.particles]))
+    is_star = masses > STELLAR_MASS * masses.max()
+    if not is_star[index]:
+        return f"planet {index}"
+    return "the star" if is_star.sum() == 1 else f"star {index}"
 
 
 def _label(particle: rebound.Particle) -> str | int | None:
@@ -144,7 +158,7 @@ def _light_speed(units: Units) -> float | None:
     return LIGHT_SPEED * lengths_SI["au"] / lengths_SI[length] * times_SI[time] / times_SI["day"]
 
 
-def _synchronized(simulation: rebound.Simulation, light_speed: float | None) -> rebound.Simulation:
+def _synchronized(simulation: rebound.Simulation, force: Force | None) -> rebound.Simulation:
     """Return a copy of the Simulation whose particles are at the time `t`.
 
     Without `safe_mode` the particles lag by part of a step. The rest of that step may need the
@@ -153,8 +167,8 @@ def _synchronized(simulation: rebound.Simulation, light_speed: float | None) -> 
     try:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             copy = simulation.copy()
-            if light_speed:
-                add_relativity(copy, light_speed)
+            if force:
+                add_relativity(copy, *force)
             copy.synchronize()
     except RuntimeError as error:
         raise InputError(f"REBOUND cannot synchronize the Simulation: {error}") from None
@@ -167,7 +181,7 @@ def _check_active(simulation: rebound.Simulation, indices: Sequence[int]) -> Non
     A single particle beyond `N_active` still attracts all the others if `testparticle_type` is 1.
     """
     passive = [index for index in indices if not is_active(simulation, index)]
-    massive = [planet_name(simulation, i) for i in passive if simulation.particles[i].m > 0]
+    massive = [body_name(simulation, i) for i in passive if simulation.particles[i].m > 0]
     if len(massive) > simulation.testparticle_type:
         raise InputError(
             f"`N_active` = {simulation.N_active} switches off some of the attraction of "
@@ -187,12 +201,6 @@ def _check_particles(
             raise InputError(f"The mass, radius, position or velocity of {name} is not finite.")
         if particle.m < 0:
             raise InputError(f"The mass of {name} is negative, {particle.m:g}.")
-    for name, particle in named[1:]:
-        if particle.m > particles[0].m:
-            raise InputError(
-                f"The first particle must be the star, and {name} is heavier. Add the heaviest "
-                "body first."
-            )
         if particle.m == 0:
             raise InputError(
                 f"The Simulation has a test particle, {name}. Give it a mass, or remove it."
@@ -203,24 +211,21 @@ def _check_particles(
 
 
 def _check_removal(
-    simulation: rebound.Simulation,
-    particles: list[rebound.Particle],
-    names: list[str],
-    ranges: np.ndarray,
+    simulation: rebound.Simulation, named: list[tuple[str, rebound.Particle]], ranges: np.ndarray
 ) -> None:
     """Refuse orbits that reach an open boundary, or bodies that can collide.
 
-    `ranges` has the least and the greatest distance of each planet from the star.
+    The particles are from the primary outwards, and `ranges` has the apsides of their orbits.
     """
     if simulation.boundary == "open":
         boxes = min(simulation.N_root_x, simulation.N_root_y, simulation.N_root_z)
-        if ranges.max() + np.abs(particles[0].xyz).max() > simulation.root_size * boxes / 2:
+        if ranges.max() + np.abs(simulation.com().xyz).max() > simulation.root_size * boxes / 2:
             raise InputError(
                 'The orbits are larger than the box of `boundary = "open"`, which removes what '
                 "leaves it. Enlarge the box, or leave the boundary out."
             )
     if simulation.collision != "none":
-        bodies = zip([(0, 0), *ranges.tolist()], ["the star", *names], particles, strict=True)
+        bodies = zip([(0, 0), *ranges.tolist()], *zip(*named, strict=True), strict=True)
         rings = sorted(bodies, key=lambda body: body[0][0])
         for ((_, farthest), inner, one), ((nearest, _), outer, other) in combinations(rings, 2):
             if 0 <= nearest - farthest < one.r + other.r:
@@ -230,31 +235,28 @@ def _check_removal(
                 )
 
 
-def declared_light_speed(simulation: rebound.Simulation) -> float | None:
-    """Return the speed of light of the Simulation's relativity, or None if it is Newtonian.
-
-    The speed is in the Simulation's units. Any other physics is refused.
-    """
+def declared_force(simulation: rebound.Simulation) -> Force | None:
+    """Return the Simulation's relativity, or None if it is Newtonian. Other physics is refused."""
     if simulation.force_is_velocity_dependent and not _address(simulation._additional_forces):
         raise InputError(
             "The Simulation had a force that depends on the velocities, which a copy or an archive "
             f"does not keep. {MODELLED} For the system without that force, set "
             "`force_is_velocity_dependent = 0`."
         )
-    effects, speeds = _modifying_settings(simulation), []
+    effects, forces = _modifying_settings(simulation), []
     if simulation.integrator == "whfast512":
         options = getattr(simulation, "ri_whfast512", simulation.integrator)  # rebound 4, or 5
         if options.gr_potential:
-            speeds.append(WHFAST512_LIGHT_SPEED)
+            forces.append(Force(WHFAST512_LIGHT_SPEED))
         if options.N_systems > 1:
             effects.append(f"N_systems = {options.N_systems}")
     for hook in HOOKS:
-        for name, light_speed in _effects_of_hook(simulation, hook):
-            if light_speed is None:
+        for name, force in _effects_of_hook(simulation, hook):
+            if force is None:
                 effects.append(name)
             else:
-                speeds.append(light_speed)
-    if len(speeds) > 1:
+                forces.append(force)
+    if len(forces) > 1:
         effects.append("the term of relativity more than once")
     if effects:
         remedy = "Leave the rest out"
@@ -262,7 +264,7 @@ def declared_light_speed(simulation: rebound.Simulation) -> float | None:
             remedy = "Load gr_potential in place of gr or gr_full: it gives the same precession"
         listed = " and ".join(dict.fromkeys(effects))
         raise InputError(f"The Simulation has {listed}. {MODELLED} {remedy}.")
-    return speeds[0] if speeds else None
+    return forces[0] if forces else None
 
 
 def _modifying_settings(simulation: rebound.Simulation) -> list[str]:
@@ -281,12 +283,12 @@ def _modifying_settings(simulation: rebound.Simulation) -> list[str]:
     return [setting for setting, changed in changes.items() if changed]
 
 
-def _effects_of_hook(simulation: rebound.Simulation, hook: str) -> list[tuple[str, float | None]]:
-    """Return the name of each effect that a hook calls, with the speed of light of gr_potential."""
+def _effects_of_hook(simulation: rebound.Simulation, hook: str) -> list[tuple[str, Force | None]]:
+    """Return the name of each effect that a hook calls, with its force if it is relativity."""
     address = _address(getattr(simulation, f"_{hook}"))
     if not address:
         return []
-    if hook == "additional_forces" and (own := light_speed_of(simulation)):
+    if hook == "additional_forces" and (own := force_of(simulation)):
         return [("kamcore's relativity", own)]
     reboundx: Any = sys.modules.get("reboundx")  # A Simulation that uses it has imported it.
     library = reboundx and reboundx.clibreboundx
@@ -295,14 +297,14 @@ def _effects_of_hook(simulation: rebound.Simulation, hook: str) -> list[tuple[st
     effects = []
     node = getattr(reboundx.Extras.from_address(simulation.extras), f"_{hook}")
     while node:
-        entry, node, light_speed = node.contents.object, node.contents.next, None
+        entry, node, force = node.contents.object, node.contents.next, None
         if hook == "additional_forces":
             effect = reboundx.Force.from_address(entry)
             if _address(effect.update_accelerations) == _address(library.rebx_gr_potential):
-                light_speed = _parameter_c(effect)
+                force = Force(_parameter_c(effect))
         else:  # the entry is a step, whose first field points to its operator
             effect = ctypes.POINTER(reboundx.Operator).from_address(entry).contents
-        effects.append((f"REBOUNDx's {effect.name.decode()}", light_speed))
+        effects.append((f"REBOUNDx's {effect.name.decode()}", force))
     return effects
 
 

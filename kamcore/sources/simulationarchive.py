@@ -15,9 +15,9 @@ from kamcore.sources import units
 from kamcore.sources.raw_system import Notes, Planet, RawSystem, choose_planets
 from kamcore.sources.simulation import (
     MODELLED,
+    body_name,
     is_active,
     particle_count,
-    planet_name,
     read_planets,
 )
 from kamcore.sources.system_settings import MAX_PLANETS, TableSettings
@@ -50,6 +50,7 @@ def read_snapshot(path: str, settings: TableSettings) -> RawSystem:
         )
         for rank in own.order or ()
     ]
+    had_force = settings.relativity and any("gr_potential" in line for line in notes.assumptions)
     light_speed = system.light_speed and system.light_speed * speed
     origin = f"snapshot {settings.snapshot} of the Simulationarchive {{}}, at t = {simulation.t:g}"
     return RawSystem(
@@ -61,8 +62,15 @@ def read_snapshot(path: str, settings: TableSettings) -> RawSystem:
         own_units=own.model_copy(update={"length": au}),
         light_speed=light_speed or (units.LIGHT_SPEED if physical else None),
         relativity=system.relativity,
+        gr_potential=_rank_of_first(own) if system.relativity or had_force else None,
+        star_name=system.primary,
         bodies=system.bodies,
     )
+
+
+def _rank_of_first(units: Units) -> int:
+    """Return the rank of the first particle, about which gr_potential acts."""
+    return units.order[0] + 1 if units.primary and units.order else 0
 
 
 def _open_snapshot(path: str, settings: TableSettings, notes: Notes) -> rebound.Simulation:
@@ -140,9 +148,7 @@ def _planet_indices(
         pulling = massive
     if light := len(others) - len(pulling):
         notes.assumptions.append(f"The test particles, {light} in all, are left out.")
-    chosen = sorted(
-        set(choose_planets([planet_name(simulation, i) for i in pulling], bodies, notes))
-    )
+    chosen = sorted(set(choose_planets([body_name(simulation, i) for i in pulling], bodies, notes)))
     if len(chosen) > MAX_PLANETS:
         raise InputError(f"it has {len(chosen)} planets. Choose some with `bodies`, as in [1, 2].")
     if len(chosen) < 2:

@@ -26,6 +26,7 @@ TO_ECLIPTIC = Rotation.from_euler("x", -OBLIQUITY).as_matrix()  # from the equat
 DE421 = Path(str(files("skyfield_data") / "data" / "de421.bsp"))
 MAGIC = b"DAF/SPK", b"NAIF/DAF"
 BARYCENTRE, SUN = 0, 10
+_OWN_GM = {399: units.EARTH_GM, 301: units.MOON_GM}
 _FRAMES = {1: TO_ECLIPTIC, 17: np.eye(3)}  # NAIF's J2000 and ECLIPJ2000
 _NUMBERS = {name_key(name): number for number, name in target_name_pairs} | {
     name_key(name + suffix): number
@@ -35,16 +36,17 @@ _NUMBERS = {name_key(name): number for number, name in target_name_pairs} | {
 
 
 def read_spk(settings: SpkSettings) -> RawSystem:
-    """Return the bodies at the epoch. A planet's name means its barycentre, with its moons."""
+    """Return the bodies at the epoch. A planet means its barycentre, unless its moon is named."""
     paths = [Path(file) for file in settings.input_files()] or [DE421]
     day = dates.absolute_julian_day(settings.epoch, settings.time_offset)
     numbers = [_naif_number(name) for name in settings.bodies]
-    planets = [
-        solar_system_body(number, name, heliocentric_state(paths, number, day))
-        for number, name in zip(numbers, settings.bodies, strict=True)
-    ]
+    numbers = [100 * number + 99 if number in _hosts(numbers) else number for number in numbers]
+    states = [heliocentric_state(paths, number, day) for number in numbers]
+    planets = solar_system_bodies(numbers, settings.bodies, states)
     origin = {"masses": units.MASS_ORIGIN, "orbits": f"the kernel {_file_names(paths)} at JD {day}"}
-    return RawSystem(planets, origin, warnings=planet_centre_warnings(numbers), epoch=day)
+    return RawSystem(
+        planets, origin, warnings=planet_centre_warnings(numbers), epoch=day, star_name="Sun"
+    )
 
 
 def heliocentric_state(paths: Sequence[Path], body: int, day: float) -> np.ndarray:
@@ -126,12 +128,35 @@ def planet_of_naif_number(number: int) -> str | None:
     return list(PLANET_GM)[index - 1] if 1 <= index <= len(PLANET_GM) else None
 
 
-def solar_system_body(number: int, name: str, state: np.ndarray) -> Planet:
-    """Return the body with a NAIF number and a heliocentric state. Only planets get a mass."""
-    name = (planet := planet_of_naif_number(number)) or name
-    known = {"mass": PLANET_GM[planet] / SUN_GM} if planet else {}
-    gm = GAUSS**2 * (1 + known.get("mass", 0))
-    return Planet(name, known | bound_elements(name, state, gm))
+def solar_system_bodies(
+    numbers: Sequence[int], names: Sequence[str], states: Sequence[np.ndarray]
+) -> list[Planet]:
+    """Return the bodies with these NAIF numbers and heliocentric states.
+
+    Only the planets and the Moon get a mass. A moon and its planet keep their states.
+    """
+    hosts, bodies = _hosts(numbers), []
+    for number, name, state in zip(numbers, names, states, strict=True):
+        name = (planet := planet_of_naif_number(number)) or name
+        if number in hosts:
+            raise InputError(
+                f"{name} is given by its barycentre, which includes its moon. Give its centre, "
+                f"{100 * number + 99}."
+            )
+        gm = _OWN_GM.get(number) if number // 100 in hosts else None
+        known = {"mass": (gm or PLANET_GM[planet or name]) / SUN_GM} if gm or planet else {}
+        if hosts:
+            bodies.append(Planet(name, known, state=state))
+        else:
+            gm = GAUSS**2 * (1 + known.get("mass", 0))
+            bodies.append(Planet(name, known | bound_elements(name, state, gm)))
+    return bodies
+
+
+def _hosts(numbers: Sequence[int]) -> set[int]:
+    """Return the barycentre of each planet that is among the bodies together with a moon."""
+    moons = {number // 100 for number in numbers if 300 < number < 999 and number % 100 != 99}
+    return {index for index in moons if {index, 100 * index + 99} & set(numbers)}
 
 
 def planet_centre_warnings(numbers: Sequence[int]) -> list[str]:
@@ -141,5 +166,5 @@ def planet_centre_warnings(numbers: Sequence[int]) -> list[str]:
         "shift its mean motion by some 1e-4 or more, which matters next to a resonance. Prefer "
         f"its barycentre ({index})."
         for index, name in enumerate(PLANET_GM, start=1)
-        if index > 2 and 100 * index + 99 in numbers
+        if index > 2 and 100 * index + 99 in numbers and index not in _hosts(numbers)
     ]

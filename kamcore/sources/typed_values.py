@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from kamcore.errors import InputError
-from kamcore.sources import units
+from kamcore.sources import centres, units
 from kamcore.sources.dates import julian_day
 from kamcore.sources.kepler import bound_elements, eccentricity_and_argument
 from kamcore.sources.planet_settings import (
@@ -33,10 +33,14 @@ def apply_typed_values(
     if len(given) < len(settings.planets):
         raise InputError(f"`planets` names one planet twice: {', '.join(settings.planets)}.")
     _require_angle_units(list(given.values()))
-    changed = []
-    for index, planet in enumerate(planets):
-        own = given.get(index, PlanetSettings.model_validate({}))
-        planet = _mass_from_minimum(_replace_values(planet, own, star_mass))
+    typed = [given.get(index, PlanetSettings.model_validate({})) for index in range(len(names))]
+    planets = [_with_centre(*pair, names) for pair in zip(planets, typed, strict=True)]
+    masses = [_given_mass(*pair) for pair in zip(planets, typed, strict=True)]
+    planets = centres.states_about_centres(planets, masses, star_mass)
+    centres.check_hosts(planets)
+    central, changed = centres.central_masses(planets, masses, star_mass), []
+    for planet, own, mass, inside in zip(planets, typed, masses, central, strict=True):
+        planet = _mass_from_minimum(_replace_values(planet, own, inside + mass))
         if (own.periastron_of or settings.periastron_of) == "planet" and planet.state is None:
             planet = _to_stellar_periastron(planet)
         changed.append(_scale_mass(planet, settings.mass_factor, own.mass_factor))
@@ -74,7 +78,24 @@ def _require_angle_units(planets: list[PlanetSettings]) -> None:
         )
 
 
-def _replace_values(planet: Planet, own: PlanetSettings, star_mass: float) -> Planet:
+def _with_centre(planet: Planet, own: PlanetSettings, names: list[str]) -> Planet:
+    """Return the planet with its typed state, or with the name of the planet that it orbits."""
+    if own.position and own.velocity:
+        position = [units.quantity(text, units.LENGTH) for text in own.position]
+        velocity = [units.quantity(text, units.SPEED) for text in own.velocity]
+        planet = planet.without(*planet.values.keys() - MASSES)
+        return replace(planet, state=np.array([position, velocity]), host=None)
+    if own.orbits and planet.state is not None:
+        raise InputError(f"The state of {planet.name} tells what it orbits. Leave out `orbits`.")
+    return replace(planet, host=names[find_planet(own.orbits, names)]) if own.orbits else planet
+
+
+def _given_mass(planet: Planet, own: PlanetSettings) -> float:
+    text = own.mass or own.minimum_mass
+    return max(0, units.quantity(text, units.MASS) if text else planet.values.get("mass", 0))
+
+
+def _replace_values(planet: Planet, own: PlanetSettings, kepler_mass: float) -> Planet:
     """Return a planet with its typed values. A state is first converted to elements."""
     typed = {
         k: units.quantity(text, dimension)
@@ -83,16 +104,9 @@ def _replace_values(planet: Planet, own: PlanetSettings, star_mass: float) -> Pl
     }
     typed |= {key: julian_day(text) for key in TIMES if (text := getattr(own, key))}
     typed |= eccentricity_and_argument(typed)
-    keys = set(typed)
-    if own.position and own.velocity:
-        position = [units.quantity(text, units.LENGTH) for text in own.position]
-        velocity = [units.quantity(text, units.SPEED) for text in own.velocity]
-        planet = planet.without(*planet.values.keys() - MASSES)
-        planet = replace(planet, state=np.array([position, velocity]))
-        keys |= {"inclination", "node"}
+    keys = {*typed, *(PLANE if own.position else ())}
     if planet.state is not None:
-        mass = typed.get("mass") or typed.get("minimum_mass") or planet.values.get("mass", 0)
-        gm = GAUSS**2 * (star_mass + max(mass, 0))
+        gm = GAUSS**2 * kepler_mass
         planet = planet.with_values(**bound_elements(planet.name, planet.state, gm))
     replaced = superseded_keys(typed) | ({"epoch"} if typed.keys() & PHASES else set())
     return replace(planet.without(*typed, *replaced).with_values(**typed), typed=frozenset(keys))

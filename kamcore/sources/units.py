@@ -21,10 +21,11 @@ OBLIQUITY = math.radians(84381.448 / 3600)  # of JPL's ecliptic of J2000
 # GM in km^3/s^2 of each planet with its moons, by NAIF number, from DE440:
 # Park, Folkner, Williams and Boggs 2021, Astronomical Journal 161, 105, table 2.
 SUN_GM = 132712440041.279419
+EARTH_GM, MOON_GM = 398600.435507, 4902.800118
 PLANET_GM = {
     "Mercury": 22031.868551,
     "Venus": 324858.592000,
-    "Earth": 398600.435507 + 4902.800118,
+    "Earth": EARTH_GM + MOON_GM,
     "Mars": 42828.375816,
     "Jupiter": 126712764.100000,
     "Saturn": 37940584.841800,

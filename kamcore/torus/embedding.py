@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from flint import fmpz_mat
@@ -18,18 +18,28 @@ from kamcore.fourier.modes import keys_of, symmetric
 from kamcore.fourier.peeling import peel
 from kamcore.fourier.series import Series
 from kamcore.models import Model
+from kamcore.models.structure import EVEN
 from kamcore.tapes.in_floats import evaluate
-from kamcore.tapes.tape import Tape
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.reference_frame import ReferenceFrame
 
 FLOAT_FLOOR = 1e-19  # Smaller coefficients do not show in a float64 value.
-SPARSE_DIMENSION = 5
+LATTICE_DIMENSION = 4  # From so many angles, lattices are cheaper than a grid in float64.
+SPARSE_DIMENSION = 5  # From so many, they are all that fits.
+LATTICE_FLOOR = 1e-16  # Smaller coefficients are not worth their room on lattices.
 LEAST_LATTICE = 1 << 13
 BINS_PER_MODE = 3  # Lattices of this size can tell the modes apart.
 CLARITY = 10  # A term that stands so far above the noise of its bins has the right name.
 
 Points = Grid | Lattices
+
+
+class _CyclicAngle(NamedTuple):
+    """The angle rate * t + sum_m terms_m sin(m . theta), which a symmetry has removed."""
+
+    rate: float
+    modes: np.ndarray
+    terms: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -168,15 +178,25 @@ class Embedding:
         if t.ndim > 1:
             raise InputError(f"The times must be a number or a list, not of shape {t.shape}.")
         theta = np.asarray(phase) + np.append(0, t)[:, None] * self.omega.floats
-        rate, series = self._cyclic_angle
-        oscillation = series(theta)[0].imag
-        cyclic_angle = longitude + rate * t + oscillation[1:] - oscillation[0]
+        oscillation = self._cyclic_series(theta)[0].imag
+        cyclic_angle = longitude + self.cyclic_rate * t + oscillation[1:] - oscillation[0]
         return self.model.to_cartesian(self.at(theta[1:]), cyclic_angle)
 
     @property
     def cyclic_rate(self) -> float:
         """The mean rate of the cyclic angle, which is the mean motion of the reference planet."""
-        return self._cyclic_angle[0]
+        return self._cyclic_angle.rate
+
+    def cyclic_oscillation(self, points: Points) -> np.ndarray:
+        """Return the cyclic angle less its mean motion, at the points."""
+        return points.synthesis(self._cyclic_angle.modes, self._cyclic_angle.terms[None])[1][0]
+
+    def coarse(self, floor: float) -> Self:
+        """Return the `truncated` torus with the same cyclic rate, so that its orbits keep pace."""
+        torus, (rate, modes, terms) = self.truncated(floor), self._cyclic_angle
+        kept = abs(terms) > floor
+        vars(torus)["_cyclic_angle"] = _CyclicAngle(rate, modes[kept], terms[kept])
+        return torus
 
     @cached_property
     def significant(self) -> Self:
@@ -188,19 +208,24 @@ class Embedding:
         return Series(self.significant.modes, self.significant.floats)
 
     @cached_property
-    def _cyclic_angle(self) -> tuple[float, Series]:
-        """The rate and the series of the cyclic angle.
+    def _cyclic_series(self) -> Series:
+        return Series(self._cyclic_angle.modes, self._cyclic_angle.terms[None])
 
-        The angle is rate * t plus the odd part of the series.
-        """
-        if not self.model.cyclic_rate_tape:
-            return 0, Series(self.modes[:1], np.zeros((1, 1)))
-        torus = self.significant
-        if torus.is_sparse:
-            modes, terms = torus._sparse_terms(self.model.cyclic_rate_tape)
+    @cached_property
+    def _cyclic_angle(self) -> _CyclicAngle:
+        if not (tape := self.model.cyclic_rate_tape):
+            return _CyclicAngle(0, self.modes[:0], np.empty(0))
+        if self.dimension >= LATTICE_DIMENSION:
+            torus = self.truncated(LATTICE_FLOOR)
+            lattices = torus.lattices()
+            modes, terms = torus.spectrum(lattices, evaluate(tape, torus.states(lattices))[0], EVEN)
+            if not self.is_sparse:  # As on a grid, only the torus's own modes are kept.
+                is_own = np.isin(keys_of(modes), keys_of(torus.modes)) | ~modes.any(axis=1)
+                modes, terms = modes[is_own], terms[is_own]
         else:
+            torus = self.significant
             grid = Grid(tuple(fast_size(n + 4) for n in torus.grid))
-            rates = evaluate(self.model.cyclic_rate_tape, torus.states(grid))
+            rates = evaluate(tape, torus.states(grid))
             mean = grid.mean(rates)
             # Only the torus's own modes are kept. Others are rounding errors over small divisors.
             modes = torus.modes
@@ -208,20 +233,23 @@ class Embedding:
             terms[~modes.any(axis=1)] = mean
         varies = modes.any(axis=1)
         integral = terms[varies] / (modes[varies] @ self.omega.floats)
-        return float(terms[~varies].sum()), Series(modes[varies], integral[None])
+        return _CyclicAngle(float(terms[~varies].sum()), modes[varies], integral)
 
-    def _sparse_terms(self, tape: Tape) -> tuple[np.ndarray, np.ndarray]:
-        """Return the modes and the coefficients of an even function of the state.
+    def spectrum(
+        self, lattices: Lattices, values: np.ndarray, parity: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the modes and the coefficients of an EVEN or an ODD function on the torus.
 
         A mode that the torus lacks must stand clear of the noise, as its name may be wrong.
         """
-        lattices, seeds = self.lattices(), symmetric(self.modes)
-        values = evaluate(tape, self.states(lattices))
-        mean, steps = lattices.mean(values), self.model.harmonics @ self.frame.T
-        found = peel(lattices, lattices.spectra(values - mean, None), seeds, steps, np.zeros(1))
-        modes, (terms,), clarity, *_ = found.with_parities(np.ones(1))
+        mean = lattices.mean(values) * (parity == EVEN)
+        even, odd = (values[None] - mean, None) if parity == EVEN else (None, values[None])
+        seeds, steps = symmetric(self.modes), self.model.harmonics @ self.frame.T
+        floor = np.array([FLOAT_FLOOR * abs(values).max()])
+        found = peel(lattices, lattices.spectra(even, odd, np.float64), seeds, steps, floor)
+        modes, (terms,), clarity, *_ = found.with_parities(np.array([parity]))
         kept = np.isin(keys_of(modes), keys_of(seeds)) | (clarity > CLARITY)
-        return np.vstack([modes[kept], 0 * modes[:1]]), np.append(terms[kept], mean)
+        return np.vstack([modes[kept], np.zeros(self.dimension, int)]), np.append(terms[kept], mean)
 
     def lattices(self, size: int | None = None, seed: int = 0) -> Lattices:
         """Return lattices that suit the torus's modes, by default with room to read them all."""

@@ -11,13 +11,16 @@ from kamcore.models import planetary
 from kamcore.torus.embedding import Embedding
 from kamcore.torus.orbits import setting
 
-MAX_PRECESSION = 0.2  # No pericentre is taken to turn faster than this times the outer mean motion.
+MAX_PRECESSION = 0.3  # No pericentre is taken to turn faster than this times the outer mean motion.
 DIGIT_BITS = 16
 BLOCK = 2**13  # So many products of digits, each summed over up to 16 limbs, add up exactly.
 
 
 class MeanRates(NamedTuple):
-    """The mean rates of each planet, inner first, in radians per unit of the model's time."""
+    """The mean rates of each planet, inner first, in radians per unit of the model's time.
+
+    Each is counted in the direction in which its planet goes, and the nodes' in the reference's.
+    """
 
     mean_motions: np.ndarray  # the rates of the mean longitudes
     pericentres: np.ndarray  # the rates of the pericentres, which are equal if the apsides librate
@@ -30,21 +33,21 @@ def mean_rates(torus: Embedding) -> MeanRates:
     """Return the mean rates of the planets' longitudes, whatever the torus's own angles are."""
     model = setting(torus)[0]
     n, omega = model.count, torus.frequency.floats
-    if not torus.is_sparse:
-        torus = torus.truncated(1e-10)  # A dropped mode changes a mean only to second order.
     cyclic_rate, angles = torus.cyclic_rate, model.winding @ omega
-    mean_motions = cyclic_rate + model.by_planet(angles[: n - 1], 0)
+    senses = model.senses
+    mean_motions = senses * (cyclic_rate + model.by_planet(angles[: n - 1], 0))
     # A pericentre follows the strongest slow line of p + i q ~ e exp(i (lambda_n - varpi)).
-    lines = cyclic_rate - torus.modes @ torus.omega.floats
+    lines = senses[:, None] * cyclic_rate - torus.modes @ torus.omega.floats
     sizes = abs(torus.floats[n - 1 : 2 * n - 1]) * (abs(lines) < MAX_PRECESSION * mean_motions[-1])
-    pericentres = lines[sizes.argmax(axis=1)]
-    secular, nodal = np.split(cyclic_rate - model.phi_winding @ omega, [n])
+    pericentres = lines[range(n), sizes.argmax(axis=1)]
+    secular, nodal = np.split(-model.phi_winding @ omega, [n])
+    secular, nodal = senses * cyclic_rate + secular, cyclic_rate + nodal
     if model.is_spatial and n == 2:
         nodal = np.array([cyclic_rate - angles[-1] / 2])
     if model.libration:
         secular, beats = pericentres, omega[1:]
     else:
-        beats = np.append(np.diff(np.sort(secular)), omega[2 * n - 1 :] if n == 2 else [])
+        beats = np.append(np.diff(np.sort(senses * secular)), omega[2 * n - 1 :] if n == 2 else [])
     return MeanRates(
         mean_motions,
         pericentres,
@@ -65,7 +68,10 @@ def mean_angular_momenta(torus: Embedding, places: int) -> list[Fraction]:
     n, constant = model.count, torus.coefficients[..., ~torus.modes.any(axis=1)]
     means = [sum(map(Fraction, constant[:, row].ravel())) for row in range(torus.dimension)]
     G = [
-        mean - sum_of_squares(torus.coefficients[:, n - 1 + planet], 10.0**-places / n) / 2
+        mean
+        - int(model.senses[planet])
+        * sum_of_squares(torus.coefficients[:, n - 1 + planet], 10.0**-places / n)
+        / 2
         for mean, planet in zip(means, model.others, strict=False)
     ]
     # In space the G_j add up to more than the total: by 2 Z for a pair, or else by the deficits.

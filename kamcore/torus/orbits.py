@@ -54,25 +54,37 @@ def given_order(place: ReferenceFrame, count: int) -> list[int]:
     return list(place.units.order or range(count))
 
 
+def body_ranks(place: ReferenceFrame, count: int) -> list[int]:
+    """Return the rank of each of the user's particles, where that of the primary is 0."""
+    ranks = [rank + 1 for rank in given_order(place, count)]
+    ranks.insert(place.units.primary, 0)
+    return ranks
+
+
 def simulation(torus: Embedding, t: float) -> rebound.Simulation:
     if np.ndim(t):
         raise InputError("A Simulation has one time. For many, use `elements`.")
     model, place = setting(torus)
-    units = place.units
-    result = _simulation(place, t, _bodies(torus, t)[0], given_order(place, model.count))
+    units, ranks = place.units, body_ranks(place, model.count)
+    result = _simulation(place, t, bodies_at(torus, t)[0, ranks])
     for particle, given in zip(result.particles, units.particles, strict=False):
         particle.r = given.radius
         _name(particle, given.name)
     if model.light_speed:
-        add_relativity(result, float(model.light_speed) * units.length / units.time)
+        light_speed, indices = (
+            float(model.light_speed) * units.length / units.time,
+            np.argsort(ranks).tolist(),
+        )
+        centre = None if model.centre is None else indices[model.centre]
+        add_relativity(result, light_speed, centre, indices)
     return result
 
 
 def elements(torus: Embedding, times: ArrayLike) -> np.recarray:
     model, place = setting(torus)
-    bodies = _bodies(torus, times)
+    bodies = bodies_at(torus, times)
     table = np.empty((len(bodies), model.count), [(name, float) for name in ELEMENTS])
-    scratch = _simulation(place, 0, bodies[0], list(range(model.count))) if len(bodies) else None
+    scratch = _simulation(place, 0, bodies[0]) if len(bodies) else None
     for row, state in zip(table, bodies, strict=True):
         assert scratch is not None
         scratch.set_serialized_particle_data(xyzvxvyvz=state[:, 1:].copy())
@@ -80,7 +92,7 @@ def elements(torus: Embedding, times: ArrayLike) -> np.recarray:
     return table[:, given_order(place, model.count)].view(np.recarray)
 
 
-def _bodies(torus: Embedding, times: ArrayLike) -> np.ndarray:
+def bodies_at(torus: Embedding, times: ArrayLike) -> np.ndarray:
     """Return each body's mass, position and velocity (times, bodies, 7), with the star first."""
     model, place = setting(torus)
     units, elapsed = place.units, np.atleast_1d(np.asarray(times, float)) - place.units.epoch
@@ -102,14 +114,12 @@ def _bodies(torus: Embedding, times: ArrayLike) -> np.ndarray:
     return np.concatenate(parts, axis=-1)
 
 
-def _simulation(
-    place: ReferenceFrame, t: float, bodies: np.ndarray, ranks: list[int]
-) -> rebound.Simulation:
+def _simulation(place: ReferenceFrame, t: float, bodies: np.ndarray) -> rebound.Simulation:
     result = rebound.Simulation()
     if place.units.names:
         result.units = place.units.names
     result.G, result.t = place.units.G, float(t)
-    for m, x, y, z, vx, vy, vz in bodies[[0, *(rank + 1 for rank in ranks)]]:
+    for m, x, y, z, vx, vy, vz in bodies:
         result.add(m=m, x=x, y=y, z=z, vx=vx, vy=vy, vz=vz)
     return result
 
@@ -130,7 +140,9 @@ def bounds(torus: Embedding) -> OrbitBounds:
     return OrbitBounds(
         length * shape.a[ranks],
         np.sqrt(shape.e_squared[ranks].clip(0)),
-        np.arccos(np.where(cosines < 1 - 1e-13, cosines, 1)),  # Rounding would give 1e-8.
+        np.arccos(
+            np.where(abs(cosines) < 1 - 1e-13, cosines, np.sign(cosines))
+        ),  # Rounding would give 1e-8.
         length * np.sqrt(_overall(shape.separation_squared)),
     )
 

@@ -25,7 +25,8 @@ class Units(Record):
     epoch: float = 0  # the time of the state
     centre: tuple[Vector, Vector] = (0, 0, 0), (0, 0, 0)  # the barycentre's position and velocity
     order: tuple[int, ...] | None = None  # for each of the user's planets, its rank from the star
-    particles: tuple[Particle, ...] = ()  # of a Simulation, in the user's order, the star first
+    primary: int = 0  # the star's index among the user's particles; the others are the planets
+    particles: tuple[Particle, ...] = ()  # of a Simulation, in the user's order
 
     @property
     def time(self) -> float:
@@ -52,6 +53,7 @@ class ReferenceFrame(Record):
     units: Units = Units()
     axes: tuple[Vector, Vector, Vector] = AXES  # the model's coordinate axes, in the user's frame
     planets: tuple[str, ...] = ()  # the names of the planets, inner first
+    primary: str = "the star"  # the name of the body that they orbit
     angles: tuple[float, ...] = ()  # the model's own angles of the point, whatever the frame
     hidden: tuple[float, ...] = (0,)  # the cyclic angles, which the reduction removed
     state: tuple[float, ...] = ()  # the system's state, in the model's variables

@@ -39,7 +39,7 @@ class Resonance(NamedTuple):
 def resonance_of(torus: Embedding) -> Resonance | None:
     """Return the resonance and its librating angles, or None if the planets are in no resonance."""
     model, place = setting(torus)
-    if not model.libration or model.count != 2:
+    if not model.libration or model.count != 2 or model.is_retrograde:
         return None
     torus, k = torus.truncated(1e-7), int(abs(model.winding[0, 0]))
     fast, slow = mean_rates(torus).mean_motions
@@ -69,6 +69,18 @@ def resonance_of(torus: Embedding) -> Resonance | None:
     if not angles and k == 1:
         return None
     return Resonance(q + k, q, (*angles, *librating((0, 0, 1, -1))))
+
+
+def is_kozai_libration(torus: Embedding) -> bool:
+    """Return whether the inner periastron of a pair never crosses the line of nodes."""
+    model = setting(torus)[0]
+    if not (model.libration and model.is_spatial):
+        return False
+    states = Sample(torus.dimension, POINTS).states(torus.truncated(1e-7))
+    ellipses = State.from_canonical(model, *model.to_cartesian(states, 0)).ellipses()
+    assert ellipses.tilts is not None
+    twice = np.angle(-((ellipses.eccentricities * ellipses.tilts.conj())[:, 0] ** 2))
+    return bool(abs(twice).max() < MAX_AMPLITUDE)
 
 
 def _slow_modes(torus: Embedding) -> np.ndarray:

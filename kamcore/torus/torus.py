@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from kamcore import files
 from kamcore.errors import InputError
-from kamcore.torus import means, orbits, store
+from kamcore.torus import means, observables, orbits, store
 from kamcore.torus.embedding import (
     Embedding,
     integer_inverse,  # noqa: F401
@@ -39,6 +39,30 @@ class Torus(Embedding):
         They have rebound's names: a, e, inc, Omega, omega, pomega, M, l and P.
         """
         return orbits.elements(self, times)
+
+    @property
+    def periods(self) -> np.ndarray:
+        """The mean period of each orbit: that of its mean longitude, in the user's units."""
+        return observables.periods(self)
+
+    @property
+    def precession_rates(self) -> np.ndarray:
+        """The mean rate of each orbit's periastron, positive if it turns as its body moves."""
+        return observables.precession_rates(self)
+
+    def transit_times(
+        self, body: str | int, start: float, end: float, across: str | int | None = None
+    ) -> np.ndarray:
+        """Return the times at which a body passes in front of its star, as seen from +z.
+
+        They are those of the least distance on the sky, whether or not the discs overlap. A body is
+        a name, or an index among the particles. `across` names another body in place of the star.
+        """
+        return observables.transit_times(self, body, start, end, across)
+
+    def radial_velocity(self, times: ArrayLike, body: str | int = 0) -> np.ndarray:
+        """Return a body's velocity away from an observer at +z, in the user's units."""
+        return observables.radial_velocity(self, times, body)
 
     @cached_property
     def bounds(self) -> orbits.OrbitBounds:

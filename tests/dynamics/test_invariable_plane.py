@@ -26,7 +26,8 @@ def test_what_each_way_to_the_plane_keeps_in_any_frame(turn):
         to_invariable_plane(State(MASSES, x, v), how) for how in ("rotate", "project", "keep")
     )
     assert np.hypot(*rotated.state.positions.T) == pytest.approx(np.linalg.norm(x, axis=1))
-    assert rotated.state.angular_momenta(1) == pytest.approx(np.linalg.norm(momenta, axis=1))
+    flat_x, flat_y = np.array(rotated.state.canonical(1)) @ [1, 1j]
+    assert (flat_x.conj() * flat_y).imag == pytest.approx(np.linalg.norm(momenta, axis=1))
     for each in projected, kept:
         total = each.state.angular_momenta(1).sum()
         assert total == pytest.approx(np.linalg.norm(momenta.sum(axis=0)))
@@ -39,6 +40,13 @@ def test_a_coplanar_system_gets_the_planar_model_however_it_lies():
     assert not to_invariable_plane(in_space(0.7j, 0.7j), "keep").state.is_spatial
 
 
-def test_opposite_orbits_cannot_be_flattened():
-    with pytest.raises(InputError, match="tilted by 180 degrees"):
-        to_invariable_plane(in_space(1e9, 0), "rotate")
+@pytest.mark.parametrize("tilt", [1e9, 20])
+def test_nearly_opposite_orbits_are_flattened_into_opposite_ones(tilt):
+    flat = to_invariable_plane(in_space(tilt, 0), "rotate").state
+    assert flat.retrograde == 0 and not flat.is_spatial
+    assert np.sign(flat.angular_momenta(1)).tolist() == [-1, 1]
+
+
+def test_steep_orbits_cannot_be_flattened():
+    with pytest.raises(InputError, match="tilted by 6. degrees"):
+        to_invariable_plane(in_space(0.8, 0), "rotate")

@@ -92,7 +92,7 @@ def test_the_time_that_was_asked_for_is_proved(proof):
     assert proof.statement.startswith("For |t| <= 500 Myr the motion exists")
     for words in (
         "in au:",
-        "1e-11 of the heliocentric",
+        "1e-11 of the Jacobi",
         "in the same plane",
         "other planets, tides",
     ):

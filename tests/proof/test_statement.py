@@ -67,6 +67,13 @@ def test_only_a_real_inclination_is_accepted():
             check_inclination(Candidate(torus), 1e-12)
 
 
+def test_an_orbit_that_goes_against_its_model_is_refused():
+    torus = in_space(1e-4)
+    torus.coefficients[0, 1, 1] = 1.95  # This gives G_1 = -0.9, and an eccentricity of only 0.44.
+    with pytest.raises(Unproved, match="go the way"):
+        check_inclination(Candidate(torus), 1e-12)
+
+
 def test_a_torus_of_imaginary_inclination_is_not_proved_though_the_theorem_holds(
     certificate, monkeypatch
 ):

@@ -5,8 +5,12 @@ from decimal import Decimal
 import numpy as np
 import pytest
 
+from kamcore.config.loading import read_experiment
+from kamcore.pipeline.first_torus import continue_mu, estimate_g0
+from kamcore.pipeline.parameters import extract_parameters
 from kamcore.proof.certificate import Certificate
-from kamcore.reports.summarizing import findings, summarize
+from kamcore.reports.summarizing import findings, summarize, transits
+from kamcore.reports.timing_variations import plot_timing_variations
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.means import mean_rates
 
@@ -108,3 +112,40 @@ def test_apsides_that_librate_precess_together(paper_solution):
     coefficients[0, 2, abs(torus.floats[2]).argmax()] *= 0.5  # Saturn then follows Jupiter's mode
     rates = mean_rates(replace(torus, coefficients=coefficients))
     assert rates.pericentres[0] == rates.pericentres[1] == pytest.approx(rates.secular[0])
+
+
+def findings_of(system):
+    parameters, orbit = extract_parameters(read_experiment({"system": system}).system)
+    torus = continue_mu(parameters, estimate_g0(parameters), orbit)[0]
+    return torus, parameters, findings(torus, parameters)
+
+
+def test_a_transiting_pair_varies_with_the_super_period():
+    """Lithwick, Xie and Wu 2012 give the period and, for circular orbits, the amplitudes."""
+    orbit = {"mass": "5 Mearth", "e": "0.002", "periastron": "0 deg", "mean_longitude": "0 deg"}
+    planets = {"b": orbit | {"P": "10 d", "i": 89}, "c": orbit | {"P": "20.9 d", "i": 87}}
+    torus, parameters, found = findings_of(
+        {"source": "elements", "planets": planets, "periods": "osculating", "plane": "keep"}
+    )
+    (inner,), (P_b, P_c) = found.timing_variations, torus.periods
+    assert inner.name == "b"  # The outer planet misses the star.
+    assert inner.period_days == pytest.approx(1 / abs(2 / P_c - 1 / P_b), rel=1e-3)
+    offset = P_c / P_b / 2 - 1
+    amplitude = P_b * 5 * 3.003e-6 / (np.pi * 2 ** (2 / 3) * offset) * (1.190 - 2.20 * offset)
+    assert inner.amplitude_minutes == pytest.approx(1440 * amplitude, rel=0.15)
+    figure = plot_timing_variations(transits(torus, parameters), ["star", "b", "c"]).figure
+    minutes = figure.axes[0].lines[0].get_ydata()
+    assert np.ptp(minutes) / 2 == pytest.approx(inner.amplitude_minutes, rel=0.25)
+
+
+def test_a_moon_is_reported_in_au_and_with_its_inequalities():
+    system = {"source": "spk", "bodies": ["Earth", "Moon"], "plane": "rotate", "relativity": False}
+    found = findings_of(system)[2]
+    assert found.hierarchy == "Moon orbits Earth, and together they orbit Sun"
+    assert [np.mean(orbit.a_au) for orbit in found.planets] == pytest.approx(
+        [0.002565, 1], rel=1e-3
+    )
+    evection = found.inequalities[1]
+    assert (evection.argument, evection.name) == ("2D − l", "evection")
+    assert evection.period_days == pytest.approx(31.812, rel=1e-3)
+    assert not found.timing_variations

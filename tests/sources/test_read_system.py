@@ -69,7 +69,7 @@ def test_periods_are_means_only_if_every_planet_has_one(typed):
         ({"b": B, "B": C}, "more than once"),
         ({"b": B, "c": {"mass": "1 Mjup"}}, "c has no positive period"),
         ({"b": B, "c": {"period": "1 yr"}}, "c has no positive mass"),
-        ({"b": B, "c": C | {"mass": "2 Msun"}}, "c is no lighter than its star"),
+        ({"b": B, "c": C | {"mass": "2 Msun"}, "d": C}, "c is no lighter than its star"),
     ],
 )
 def test_impossible_systems_name_their_cause(typed, planets, cause):

@@ -1,5 +1,7 @@
 """A Simulation is read as rebound would integrate it, or refused."""
 
+from itertools import permutations, product
+
 import numpy as np
 import pytest
 import rebound
@@ -150,7 +152,6 @@ def test_variational_particles_are_no_planets():
         (1, {"m": -1e-4}, "mass of planet 1 is negative"),
         (0, {"m": -1}, "mass of the star is negative"),
         (2, {"m": 0}, "a test particle, planet 2"),
-        (2, {"m": 2}, "must be the star, and planet 2 is heavier"),
         (2, {"vy": np.nan}, "of planet 2 is not finite"),
         (0, {"m": np.inf}, "of the star is not finite"),
         (1, {"xyz": (0, 0, 0)}, "the star and planet 1 at the same position"),
@@ -176,17 +177,21 @@ def test_radii_matter_only_if_the_bodies_can_collide():
 
 
 @pytest.mark.parametrize("phase", np.arange(6.0))
-def test_a_circumbinary_planet_and_a_moon_are_handed_over(phase):
+def test_the_hierarchy_is_found_at_any_phase_and_in_any_order(phase):
     binary, moon = rebound.Simulation(), rebound.Simulation()
-    for body in {"m": 1}, {"m": 0.5, "a": 1, "l": phase}, {"m": 1e-3, "a": 8}:
+    for body in {"m": 1}, {"m": 0.5, "a": 1, "l": phase}, {"m": 1e-3, "a": 3}:
         binary.add(**body)
-    moon.add(m=1)
-    moon.add(m=1e-3, a=1)
-    moon.add(m=1e-6, a=0.0026, l=phase, primary=moon.particles[1])
-    for simulation in binary, moon:
+    for body in {"m": 1e-3}, {"m": 1e-6, "a": 0.025, "l": phase}, {"m": 1, "a": 1}:
+        moon.add(**body)
+    for ordered, order in product((binary, moon), permutations(range(3))):
+        simulation = rebound.Simulation()
+        for index in order:
+            simulation.add(ordered.particles[index].copy())
         system = read_simulation(simulation)
-        positions = system.positions[list(system.units.order)] * system.units.length
-        assert positions == pytest.approx(states(simulation)[1:, 0], abs=1e-14)
+        assert system.units.primary == order.index(0)
+        assert system.units.order == tuple(index - 1 for index in order if index)
+        expected = (states(ordered)[1:] - states(ordered)[0])[:, 0]
+        assert system.positions * system.units.length == pytest.approx(expected, abs=1e-14)
 
 
 @pytest.mark.parametrize(

@@ -122,7 +122,7 @@ def test_a_change_reruns_only_the_proof_and_without_the_key_no_claim_is_left(sta
     ("settings", "message"),
     [
         ("{extends: rotors, stability: true}", "source hamiltonian has none. Give a `system`"),
-        ("{extends: three-planets, stability: true}", "this system has 3. Keep two"),
+        ("{extends: three-planets, stability: true}", "this system has 3 planets. Keep two"),
         ("{extends: three-planets, sweep: {parameter: stability.time, values: [1 Myr]}}", "has 3"),
         ("{system: {source: table, file: bare.bin}, stability: 5 Gyr}", "fits its G. Count"),
         ("{extends: ephemeris, stability: 1e20 yr}", "inner orbits, which is the limit"),

@@ -4,7 +4,7 @@ docs/stability-theorem.md explains each key and what `verify` checks, under "The
 """
 
 from fractions import Fraction
-from math import inf
+from math import inf, nextafter, pi
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from pydantic import Field, ValidationError
 
 from kamcore.arithmetic.exact import Arb, ball, balls
 from kamcore.errors import InputError
-from kamcore.models import planetary
+from kamcore.models import Planets, planetary
 from kamcore.models.bodies import Bodies
 from kamcore.proof.candidate import Candidate, Unproved, endpoints, inflated, upper
 from kamcore.proof.certificate import (
@@ -119,7 +119,8 @@ def proved_bounds(enclosures: Enclosures, parameters: StabilityParameters, claim
         lambda: (changes_in_tube(candidate, distance, radius),),
         *(distance, radius),
     )
-    if not (ranges := widened_ranges(planetary(candidate.torus.model), shape, [*balls(changes)])):
+    model = planetary(candidate.torus.model)
+    if not (ranges := widened_ranges(model, shape, [*balls(changes)])):
         raise Unproved(
             "the orbits' elements were not bounded so far from the torus. Lower `within`"
         )
@@ -131,7 +132,7 @@ def proved_bounds(enclosures: Enclosures, parameters: StabilityParameters, claim
     return Ranges(
         a=list(map(scaled, ranges.a)),
         e=ranges.e,
-        mutual_inclination=ranges.mutual_inclination or (0, 0),
+        mutual_inclination=ranges.mutual_inclination or _coplanar(model),
         separation=scaled(ranges.separation),
     )
 
@@ -171,7 +172,7 @@ def verify(
             raise Unproved("the certificate itself says that nothing is proved")
         claim = Claim(given.bodies, given.within, given.time, given.requested)
         if not len(given.bounds.a) == len(given.bounds.e) == len(given.bodies.names) == 2:
-            raise Unproved("the certificate is not about two planets")
+            raise Unproved("the certificate is not about three bodies")
         record = _record(torus, given.recipe, claim, given.bounds, given.limit)
         enclosures, averaging = enclosures_for(torus, given.recipe, known), given.recipe.averaging
         # Known enclosures have the fingerprint of the torus as it was before the search.
@@ -204,6 +205,11 @@ def _record(
     )
 
 
+def _coplanar(model: Planets) -> Interval:
+    """Return an interval that holds the mutual inclination of a planar model, which is 0 or pi."""
+    return (pi, nextafter(pi, inf)) if model.is_retrograde else (0, 0)
+
+
 def _intervals(bounds: Ranges) -> np.ndarray:
     return np.array([*bounds.a, *bounds.e, bounds.mutual_inclination or (0, 0), bounds.separation])
 
@@ -220,6 +226,8 @@ def _relativity_mismatch(
         raise Unproved("the torus and the certificate differ on relativity")
     if not (model.light_speed and bodies.light_speed):
         return np.zeros(2 * d)
+    if model.centre != bodies.centre:
+        raise Unproved("the torus and the certificate differ on the form of relativity")
     mismatch = (speed * ball(model.light_speed / Fraction(bodies.light_speed))) ** 2 - 1
     tape = trace(lambda z: gradient(model.relativity(*np.split(z, 2)), z), 2 * d)
     function = Composition(candidate, tape, [0] * d, min(radii), np.array(radii))

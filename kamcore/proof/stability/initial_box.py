@@ -55,8 +55,8 @@ def enclose_box(model: Planets, bodies: Bodies, within: float, point: np.ndarray
     evaluation of the same formulas on the whole box.
     """
     if model.count != 2:
-        raise Unproved("stability is proved only for a star and two planets")
-    if [model.mu * mass for mass in model.masses] != bodies.mass_ratios:
+        raise Unproved("stability is proved only for three bodies")
+    if model.mass_ratios.tolist() != bodies.mass_ratios:
         raise Unproved("the torus is that of other masses")
     if not (model.is_spatial or bodies.is_planar):
         raise Unproved("the torus is one of the plane, and the state is not exactly in a plane")
@@ -91,7 +91,7 @@ def _outputs(model: Planets, gm: Fraction, heliocentric: np.ndarray, point: np.n
     """
     found, spatial = reduction(model, gm, heliocentric), model.is_spatial
     offset = np.array([0, *found.q, *[0] * spatial, found.Lambda, *found.p, *[found.Z] * spatial])
-    offset, positive = offset - point, [found.alignment + spatial]
+    offset, positive = offset - point, [found.alignment + spatial, found.excess]
     for j, turn in zip(
         np.flatnonzero(model.winding.any(axis=1)), (found.psi, found.v), strict=False
     ):

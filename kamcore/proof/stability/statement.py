@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from kamcore.models.bodies import Bodies
 from kamcore.proof.ranges import Ranges
-from kamcore.proof.statement import between
+from kamcore.proof.statement import between, hierarchy_text, relativity_text
 
 YEARS = {"Gyr": 10**9, "Myr": 10**6, "yr": 1}
 SECONDS_PER_YEAR = 31_557_600  # of the Julian year
@@ -49,14 +49,18 @@ def statement_text(claim: Claim, bounds: Ranges) -> str:
         f"{bodies.units[0] if bodies.units and bodies.seconds else 'your unit of length'}:"
     ]
     for name, a, e in zip(bodies.names, bounds.a, bounds.e, strict=True):
-        label = name if name.isprintable() else repr(name)
-        lines.append(f"  {label}: {between('a', a)}, {between('e', e)}")
+        lines.append(f"  {_label(name)}: {between('a', a)}, {between('e', e)}")
     lines.append(f"  {between('separation', bounds.separation)}")
-    if bounds.mutual_inclination and bounds.mutual_inclination[1]:
+    if bounds.mutual_inclination and not bodies.is_planar:
         lines.append(f"  {between('mutual inclination', bounds.mutual_inclination)} radians")
     else:
         lines.append("  The orbits stay in one plane.")
+    lines.append(hierarchy_text(*map(_label, (bodies.primary, *bodies.names))))
     return "\n".join([*lines, *_states(claim), *_model(bodies)])
+
+
+def _label(name: str) -> str:
+    return name if name.isprintable() else repr(name)
 
 
 def _states(claim: Claim) -> list[str]:
@@ -77,20 +81,19 @@ def _states(claim: Claim) -> list[str]:
     return [
         *lines,
         f"It is also proved for every state{' in the same plane' * bodies.is_planar} whose "
-        f"coordinates relative to the star differ by at most {claim.within!r} of the heliocentric "
-        "orbit's semi-major axis a in position, and of 2 pi a / P in velocity.",
+        f"coordinates relative to {_label(bodies.primary)} differ by at most {claim.within!r} of "
+        "the Jacobi orbit's semi-major axis a in position, and of 2 pi a / P in velocity.",
         "Not proved: anything about other masses, or about states outside that box.",
     ]
 
 
 def _model(bodies: Bodies) -> list[str]:
     relativity = (
-        ", with relativity as the potential -3 (G m_0)^2 m_i / (c r_i)^2 of each planet, for c = "
-        f"{bodies.light_speed!r}"
+        f", with relativity as {relativity_text(bodies.centre)}, for c = {bodies.light_speed!r}"
     )
     left_out = "the rest of relativity" if bodies.light_speed else "relativity"
     return [
-        "The model is a star and two planets, as point masses under Newton's gravity"
+        "The model is three point masses under Newton's gravity"
         f"{relativity * bool(bodies.light_speed)}. It leaves out other planets, tides, the bodies' "
-        f"shapes, the star's loss of mass, passing stars and {left_out}."
+        f"shapes, the loss of mass, passing stars and {left_out}."
     ]

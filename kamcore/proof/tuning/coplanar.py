@@ -10,7 +10,7 @@ import numpy as np
 
 from kamcore.arithmetic import exact
 from kamcore.fourier.grid import Grid
-from kamcore.models import InclinedPair, Libration, Planets, planetary
+from kamcore.models import Libration, Planets, from_json, planetary
 from kamcore.models.bodies import Bodies, reduction
 from kamcore.solver.guess_correction import correct_guess
 from kamcore.solver.restart import Folder
@@ -60,11 +60,10 @@ def in_space(flat: Torus, bodies: Bodies, memory: float, restart: Folder = None)
     return correct_guess(guess, memory, restart)
 
 
-def _model_in_space(flat: Planets) -> InclinedPair:
+def _model_in_space(flat: Planets) -> Planets:
     winding = tuple(map(tuple, _extended(flat.winding).tolist()))
     libration = Libration(winding, (*map(bool, flat.origins), False))
-    total = flat.total_angular_momentum
-    return InclinedPair(flat.mu, flat.masses, total, libration, flat.light_speed, flat.reference)
+    return planetary(from_json(flat.to_json() | libration.to_json() | {"inclined": True}))
 
 
 def _extended(matrix: np.ndarray) -> np.ndarray:

@@ -20,7 +20,8 @@ from kamcore.torus.torus import Torus
 PLACES = 34  # the decimal places of an angle, and of the speed of light
 SMALL_TERMS_ERROR = 1e-13  # of the terms of K that are summed in floats, relative to their sizes
 # The lemmas divide the invariance error by small divisors, and take the state's distance as it is.
-# So a distance of this multiple of the error does not matter.
+# So a distance of this multiple of the error does not matter, unless a heavy body makes the
+# torus large.
 NEGLIGIBLE = 10
 
 
@@ -52,6 +53,7 @@ def nearest_point(torus: Torus, bodies: Bodies, error: float) -> NearestPoint:
     place, accuracy = located(torus).place, NEGLIGIBLE * error / torus.frequency.fastest
     assert place
     theta, sizes = torus.theta_of(place.angles), np.sort(abs(torus.floats).max(axis=0))
+    accuracy /= max(1, abs(torus.floats[:, torus.modes.any(axis=1)]).max()) ** 2
     needed = len(sizes) - np.searchsorted(sizes.cumsum(), accuracy / SMALL_TERMS_ERROR)
     leading = int(np.clip(needed, 1, MOST_LEADING_MODES))
     offset = box_of_states(torus, bodies, 0, list(map(Decimal, theta)), leading).offset

@@ -51,6 +51,7 @@ ALIASING_SHARE = 0.3  # of the error that the time allows
 TORSION_SHARE = 0.8  # The torsion's strips are at most this share of the vector field's.
 WIDENINGS, NORMAL_GROWTH = (3, 8), 1.5  # of the strip for N's derivatives, and of N on it
 BOX_SHARE = 0.7  # If the box limits the time, the error must allow this share of that limit.
+NEARER_STATE = -1  # A refinement by so many digits also brings the torus nearer to the state.
 COARSE_GRID = "The grid that would enclose the error more closely does not fit in the memory."
 FAR_STATE = "The torus does not pass closely enough through the state."
 
@@ -84,6 +85,8 @@ class StabilitySearch(EnclosureSearch[StabilityParameters]):
             digits = Context(2, ROUND_FLOOR).create_decimal(claim.requested * time / goal)
             claim = claim._replace(time=float(digits))
             if _box_time(setting, goal) < 2 * time:
+                if not claim.within and least_margin > -inf:
+                    raise Shortfall(NEARER_STATE)
                 limit = self._box_advice(setting, goal) if claim.within else FAR_STATE
             elif (error := self.enclosures.invariance_error(parameters)).residual.max() < (
                 error.aliasing.max() / 10
@@ -124,6 +127,8 @@ class StabilitySearch(EnclosureSearch[StabilityParameters]):
         if self.claim.within:
             log.info("The time allows a box of about %.1e", self._widest_box(setting, goal))
         if (most := _box_time(setting, 1.2 * goal)) < 1.1 * goal:
+            if not self.claim.within and least_margin > -inf:
+                raise Shortfall(NEARER_STATE)
             goal = BOX_SHARE * most
         if not goal or (margin := _margin(setting, goal)) is None:
             raise Unproved(
