@@ -18,6 +18,7 @@ nav:
       - Is my system stable?: stability.md
       - Use your own system: own-system.md
       - Work in Python: python.md
+      - Binaries, moons and steep orbits: three-bodies.md
       - Three and four planets: many-planets.md
       - Prove a torus: proving.md
       - Sweep many systems: sweeps.md
