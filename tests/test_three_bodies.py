@@ -63,6 +63,12 @@ def test_the_torus_follows_ias15(name):
     assert largest_gap(kamcore.find_torus(simulation), simulation) < 1e-6
 
 
+def test_kozai_cycles_that_cross_the_separatrix_are_called_chaotic():
+    with pytest.raises(kamcore.NoTorus, match="Kozai cycles of planet 1 are chaotic") as failure:
+        kamcore.find_torus(triple(2e-4, 0.2, 69.4, 0.02, 0.165, 53.4), timeout=60)
+    assert failure.value.kind == "drift"
+
+
 def test_a_kozai_libration_keeps_its_periastron_off_the_nodes():
     simulation = triple(1e-3, 0.1, 130.3, 0.25, 0.03, 43, omega=0.5 + np.pi / 2)
     torus = kamcore.find_torus(simulation)

@@ -13,11 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kamcore.dynamics import secular
 from kamcore.dynamics.frequency_analysis import mean_motions, trend
 from kamcore.dynamics.hierarchy import bound_pair
 from kamcore.dynamics.nbody import Orbit, integrate, time_step
 from kamcore.errors import InputError, NoTorus
-from kamcore.models.ellipses import State, clearances
+from kamcore.models.ellipses import Ellipses, State, clearances
 from kamcore.torus.near_resonances import combination
 
 # Limits on the state.
@@ -37,6 +38,10 @@ MIXTURES = np.linspace(0, np.pi, 12, endpoint=False)  # the angles t of e_i cos 
 # about that centre.
 HIGH_ORDER = 3
 PERTURBATION = 1e-12  # the relative change of the outer semi-major axis that tests for chaos
+# Kozai cycles are tested for chaos if the eccentricity varies by this factor, which puts them near
+# the separatrix. A relative change of it is followed for so many turns of the fastest linear mode.
+NEAR_SEPARATRIX, SECULAR_PERTURBATION, SECULAR_TURNS = 10, 1e-8, 60
+SECULAR_DEPARTURE = 0.03  # Regular cycles depart by about 1e-6, and chaotic ones by over 0.1.
 
 REMEDY = "Other phases, eccentricities or masses may have a torus."
 
@@ -267,6 +272,25 @@ def check_drift(state: State, orbit: Orbit, names: Sequence[str]) -> None:
             f"{_orbits(orbit, -1, names)}. The motion is chaotic{''.join(near[:1])}: a change of "
             f"{PERTURBATION:.0e} grows to 0.1 radian in "
             f"{_orbits(orbit, int(apart.argmax()), names)}. {REMEDY}",
+            "drift",
+        )
+
+
+def check_kozai_cycles(state: State, averaged: Orbit, names: Sequence[str]) -> None:
+    """Raise NoTorus if the averaged orbit has chaotic Kozai cycles."""
+    if not state.is_spatial or abs(90 - np.degrees(state.mutual_inclination)) > 90 - KOZAI_ANGLE:
+        return
+    e = abs(averaged.eccentricities[:, 0])
+    if e.max() < NEAR_SEPARATRIX * e.min():
+        return
+    assert averaged.tilts is not None
+    elements = averaged.axes[0], averaged.lags[0], averaged.eccentricities[0], averaged.tilts[0]
+    start = Ellipses(averaged.masses, *elements, **averaged.options)
+    if (gap := secular.departure(start, SECULAR_PERTURBATION, SECULAR_TURNS)) > SECULAR_DEPARTURE:
+        raise NoTorus(
+            f"The Kozai cycles of {names[0]} are chaotic. Its eccentricity ranges from "
+            f"{e.min():.2g} to {e.max():.2g}, and in the averaged equations a relative change of "
+            f"{SECULAR_PERTURBATION:.0e} in it grows to {gap:.1g}. {REMEDY}",
             "drift",
         )
 

@@ -21,6 +21,7 @@ from kamcore.dynamics.diagnosis import (
     Commensurability,
     check_crossing,
     check_eccentricities,
+    check_kozai_cycles,
     diagnose,
     find_resonance,
 )
@@ -222,6 +223,7 @@ def run_and_analyse(
     if is_averaged:
         check_crossing(orbit, names)
         check_eccentricities(abs(orbit.eccentricities).max(axis=0), names, "reaches")
+        check_kozai_cycles(state, orbit, names)
     resonance = None if is_averaged else diagnose(state, orbit, names)
     method = linear_lines if plan.method == "linear" else analyse
     lines = method(orbit, *secular.linear_modes(state.ellipses()))

@@ -145,6 +145,17 @@ def disagreement(short_run: Orbit) -> float:
     return float(np.max(abs(to_modes @ (drifts[0] - drifts[1])) / scale))
 
 
+def departure(start: Ellipses, change: float, turns: float) -> float:
+    """Return how far a relative change of the eccentricities moves them in the averaged orbit.
+
+    The orbit lasts for so many turns of the fastest linear mode.
+    """
+    duration = turns * 2 * np.pi / abs(linear_modes(start)[0]).max()
+    neighbour = replace(start, eccentricities=start.eccentricities * (1 + change))
+    ends = [_integrate(ellipses, duration).eccentricities[-1] for ellipses in (start, neighbour)]
+    return float(abs(ends[0] - ends[1]).max())
+
+
 def _elements(ellipses: Ellipses, lags: np.ndarray) -> np.ndarray:
     tilts = 0 * lags if ellipses.tilts is None else ellipses.tilts
     return np.array([ellipses.eccentricities, tilts, lags], complex)
