@@ -30,9 +30,8 @@ def headline(summary: Summary) -> str:
     if summary.model != "planets":
         return f"The torus of {getattr(summary, 'function', 'a Hamiltonian')}"
     found = summary.found
-    *others, last = [getattr(summary, "primary", "")] * bool(
-        found and found.hierarchy
-    ) + summary.names
+    primary = [getattr(summary, "primary", "")] if found and found.hierarchy else []
+    *others, last = primary + summary.names
     planets = f"{', '.join(others)} and {last}"
     if found and found.resonance:
         planets += f", in the {found.resonance.ratio} resonance"

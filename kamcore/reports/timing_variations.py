@@ -7,7 +7,7 @@ import numpy as np
 from kamcore.reports.rendering import BODY_COLOURS, CaptionedFigure, panels, short_label
 from kamcore.torus.means import mean_rates
 from kamcore.torus.observables import conjunctions, star_of
-from kamcore.torus.orbits import bodies_at, body_ranks, setting
+from kamcore.torus.orbits import bodies_at, setting
 from kamcore.torus.torus import Torus
 
 SUN_RADIUS = 0.00465  # in au
@@ -36,15 +36,14 @@ def timing_variations(
     `days`, `au` and `star_mass` are the model's units of time, of length, and of mass in Suns.
     """
     model, place = setting(torus)
-    units, found = place.units, []
-    for rank, mean_motion in enumerate(mean_rates(torus).mean_motions, 1):
-        star = star_of(torus, 1)
+    units, mean_motions, star = place.units, mean_rates(torus).mean_motions, star_of(torus, 1)
+    mass, found = star_mass * float([1, *model.mass_ratios][star]), []
+    for rank, mean_motion in enumerate(mean_motions, 1):
         body = 0 if rank == star else rank  # The outer orbit of a moon is its planet's.
-        period = 2 * np.pi / mean_rates(torus).mean_motions[max(body, star) - 1] * units.time
-        mass = star_mass * float([1, *model.mass_ratios][star])
+        period = 2 * np.pi / mean_motions[max(body, star) - 1] * units.time
         if not _transits(torus, body, star, period, SUN_RADIUS * mass**0.8 / au * units.length):
             continue
-        count = min(ORBITS, int(1e5 * mean_motion / mean_rates(torus).mean_motions[0]))
+        count = min(ORBITS, int(1e5 * mean_motion / mean_motions[0]))
         times = conjunctions(torus, body, star, units.epoch, units.epoch + count * period)
         numbers = np.rint((times - times[0]) / period).astype(int)
         times = (times - units.epoch) / units.time * days
@@ -59,7 +58,7 @@ def _transits(torus: Torus, body: int, star: int, period: float, usual_radius: f
     """Return whether a body transits. A star without a radius has that of the main sequence."""
     model, place = setting(torus)
     given = [particle.radius for particle in place.units.particles]
-    radius = (given and given[body_ranks(place, model.count).index(star)]) or usual_radius
+    radius = (given and given[place.units.ranks(model.count).index(star)]) or usual_radius
     times = place.units.epoch + period * np.linspace(0, FIRST_ORBITS, 50)
     x = np.subtract(*bodies_at(torus, times)[:, [body, star], 1:4].swapaxes(0, 1))
     if abs(x[:, 2]).max() < abs(x[:, :2]).max() / 2:  # The orbit is far from edge-on.

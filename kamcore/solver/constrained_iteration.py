@@ -89,10 +89,9 @@ class ConstrainedNewton:
         wanted = _next_size(min(final, 0.99 * MOST_GROWTH * size))
         while wanted > size and sparse_memory(torus, wanted) > self.memory:
             wanted = _next_size(wanted * 0.66)
-        is_stuck = wanted == size and all(step.action == "widen" for step in iterate.history[-2:])
-        if sparse_memory(torus, wanted) > self.memory or (
-            is_stuck and [step.grid[1] for step in iterate.history[-2:]] == [size] * 2
-        ):
+        last_two = [(step.action, step.grid[1]) for step in iterate.history[-2:]]
+        is_stuck = wanted == size and last_two == [("widen", size)] * 2
+        if is_stuck or sparse_memory(torus, wanted) > self.memory:
             raise NoTorus(
                 f"The spectrum is too wide for the memory: an error of {self.target:.0e} needs "
                 f"over {len(torus.modes):,} modes and about "

@@ -155,9 +155,7 @@ def about_primary(system: System, has_moon: bool) -> System:
 
 def _rebased(units: Units, star: int, planets: list[int], mass: float, length: float) -> Units:
     """Return an archive's units for another primary and length, with its order of the particles."""
-    before = [rank + 1 for rank in units.order or (0, 1)]
-    before.insert(units.primary, 0)
-    ranks = [[star, *planets].index(rank) for rank in before]
+    ranks = [[star, *planets].index(rank) for rank in units.ranks(len(planets))]
     order = {"primary": ranks.index(0), "order": tuple(rank - 1 for rank in ranks if rank)}
     return units.model_copy(
         update=order | {"mass": units.mass * mass, "length": units.length * length}

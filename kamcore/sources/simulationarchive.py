@@ -62,15 +62,11 @@ def read_snapshot(path: str, settings: TableSettings) -> RawSystem:
         own_units=own.model_copy(update={"length": au}),
         light_speed=light_speed or (units.LIGHT_SPEED if physical else None),
         relativity=system.relativity,
-        gr_potential=_rank_of_first(own) if system.relativity or had_force else None,
+        # That force acts about the first particle.
+        gr_potential=own.ranks(len(planets))[0] if system.relativity or had_force else None,
         star_name=system.primary,
         bodies=system.bodies,
     )
-
-
-def _rank_of_first(units: Units) -> int:
-    """Return the rank of the first particle, about which gr_potential acts."""
-    return units.order[0] + 1 if units.primary and units.order else 0
 
 
 def _open_snapshot(path: str, settings: TableSettings, notes: Notes) -> rebound.Simulation:

@@ -14,7 +14,7 @@ from kamcore import parallel
 from kamcore.errors import InputError
 from kamcore.torus.embedding import Embedding
 from kamcore.torus.means import mean_rates
-from kamcore.torus.orbits import bodies_at, body_ranks, given_order, setting
+from kamcore.torus.orbits import bodies_at, given_order, setting
 
 Body = str | int
 
@@ -48,7 +48,7 @@ def radial_velocity(torus: Embedding, times: ArrayLike, body: Body) -> np.ndarra
 def rank_of(torus: Embedding, body: Body) -> int:
     """Return the rank from the primary of a body that is given by its name or by its index."""
     model, place = setting(torus)
-    ranks = body_ranks(place, model.count)
+    ranks = place.units.ranks(model.count)
     if isinstance(body, Integral) and -len(ranks) <= int(body) < len(ranks):
         return ranks[int(body)]
     names = [place.primary, *place.planets]

@@ -54,18 +54,11 @@ def given_order(place: ReferenceFrame, count: int) -> list[int]:
     return list(place.units.order or range(count))
 
 
-def body_ranks(place: ReferenceFrame, count: int) -> list[int]:
-    """Return the rank of each of the user's particles, where that of the primary is 0."""
-    ranks = [rank + 1 for rank in given_order(place, count)]
-    ranks.insert(place.units.primary, 0)
-    return ranks
-
-
 def simulation(torus: Embedding, t: float) -> rebound.Simulation:
     if np.ndim(t):
         raise InputError("A Simulation has one time. For many, use `elements`.")
     model, place = setting(torus)
-    units, ranks = place.units, body_ranks(place, model.count)
+    units, ranks = place.units, place.units.ranks(model.count)
     result = _simulation(place, t, bodies_at(torus, t)[0, ranks])
     for particle, given in zip(result.particles, units.particles, strict=False):
         particle.r = given.radius

@@ -28,6 +28,12 @@ class Units(Record):
     primary: int = 0  # the star's index among the user's particles; the others are the planets
     particles: tuple[Particle, ...] = ()  # of a Simulation, in the user's order
 
+    def ranks(self, count: int) -> list[int]:
+        """Return the rank of each particle, of a primary with the rank 0 and so many planets."""
+        ranks = [rank + 1 for rank in self.order or range(count)]
+        ranks.insert(self.primary, 0)
+        return ranks
+
     @property
     def time(self) -> float:
         """The model's unit of time, in the user's units."""
