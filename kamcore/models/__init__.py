@@ -4,11 +4,12 @@ from fractions import Fraction
 from operator import index
 from typing import Any
 
+from kamcore.models.chart import Libration
 from kamcore.models.custom import Custom
 from kamcore.models.inclined import InclinedPair
 from kamcore.models.inclined_planets import InclinedPlanets
 from kamcore.models.model import Model
-from kamcore.models.planets import Libration, Planets, planetary
+from kamcore.models.planets import Planets, planetary
 from kamcore.tapes.tape import Tape
 
 __all__ = [

@@ -1,7 +1,7 @@
 """A planetary torus in the variables (l, ghat, L, Ghat) of Figueras and Haro 2025, section 2.
 
 They are a linear function of (psi, phi, Lambda, Gamma), where (phi, Gamma) are the polar
-coordinates of the regular chart's (q, p); see `models.planets`.
+coordinates of the regular chart's (q, p); see `models.chart`.
 """
 
 from typing import Any
