@@ -1,13 +1,15 @@
-"""A seeded population of regular pairs of planets: the yardstick of `find_torus`."""
+"""A seeded population of regular pairs of planets, and the store of all drawn sets."""
 
+import json
 import time
 from collections.abc import Iterator
-from itertools import count
+from itertools import count, islice
+from pathlib import Path
 
 import numpy as np
 import rebound
 
-from benchmarks.systems import Drawn
+from benchmarks.systems import Drawn, systems
 
 SIZES = {"coplanar": 24, "inclined": 12, "resonant": 12}
 MASSES = 3e-5, 3e-3  # of the star's
@@ -18,6 +20,16 @@ RESONANCES = (2, 1), (3, 2), (3, 1)
 ORBITS = 100_000  # of the inner planet, over which MEGNO must stay within REGULAR of 2
 REGULAR = 0.03
 STEPS_PER_ORBIT = 40
+
+
+def regular_systems(kind: str, seed: int, size: int | None = None) -> list[Drawn]:
+    """Return the first systems of any set. They are kept, since MEGNO takes minutes."""
+    size = size or SIZES.get(kind, 12)
+    if not (path := Path("results", f"systems-{kind}-{seed}-{size}.json")).exists():
+        found = list(islice((population if kind in SIZES else systems)(kind, seed), size))
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(json.dumps(found))
+    return [Drawn(*entry) for entry in json.loads(path.read_text())]
 
 
 def population(kind: str, seed: int) -> Iterator[Drawn]:

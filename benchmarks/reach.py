@@ -2,8 +2,9 @@
 
 python -m benchmarks.reach [--seed N] [--count N] [--minutes N] [--secular] [--scaling] [SET...]
 
-The sets are those of `systems.py`. `--secular` also compares with an N-body run over a secular
-period, until a system counts. `--scaling` instead refines the first system to ever more modes.
+The sets are those of `systems.py` and `population.py`. `--secular` also compares with an N-body run
+over a secular period, until a system counts. `--scaling` instead refines the first system to ever
+more modes.
 """
 
 import argparse
@@ -18,7 +19,8 @@ import numpy as np
 import rebound
 
 import kamcore
-from benchmarks.systems import SETS, Drawn, regular_systems
+from benchmarks.population import SIZES, regular_systems
+from benchmarks.systems import SETS, Drawn
 from kamcore.torus.means import mean_rates
 
 ORBITS = 1000  # of the inner body
@@ -92,9 +94,9 @@ def secular_gaps(torus: kamcore.Torus, simulation: rebound.Simulation) -> tuple[
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kinds", nargs="*", default=list(SETS))
+    parser.add_argument("kinds", nargs="*", default=[*SIZES, *SETS])
     parser.add_argument("--seed", type=int, default=4177)
-    parser.add_argument("--count", type=int, default=12)
+    parser.add_argument("--count", type=int, help="by default 12, or 24 coplanar pairs")
     parser.add_argument("--minutes", type=float, default=5)
     parser.add_argument("--secular", action="store_true")
     parser.add_argument("--scaling", action="store_true")
@@ -107,7 +109,8 @@ def main() -> None:
             for task in scaling if arguments.scaling else tasks:
                 secular = arguments.secular and not any(row.counts for row in rows)
                 rows.append(row := pool.apply(judge, (*task, secular, 60 * arguments.minutes)))
-                cost = f"{row.seconds:.0f} s, {row.gigabytes:.1f} GB"
+                ratio = row.seconds / task[0].megno_seconds
+                cost = f"{row.seconds:.1f} s, {ratio:.1f} times MEGNO, {row.gigabytes:.1f} GB"
                 print(f"{kind} {len(rows) - 1}: {cost}, {row.detail}", flush=True)
             if arguments.scaling:
                 continue

@@ -7,7 +7,6 @@ import argparse
 import json
 import resource
 import time
-from itertools import islice
 from multiprocessing import get_context
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 import kamcore
-from benchmarks.population import SIZES, population
+from benchmarks.population import SIZES, regular_systems
 from benchmarks.systems import Drawn
 
 ORBITS = 1e9
@@ -57,15 +56,6 @@ def whfast_seconds(pair: Drawn) -> float:
     return (time.process_time() - start) * ORBITS / TIMED_ORBITS
 
 
-def drawn(kind: str, seed: int) -> list[Drawn]:
-    """Return the pairs of a set. They are kept, since drawing them takes minutes."""
-    if not (path := Path("results", f"population-{kind}-{seed}.json")).exists():
-        path.parent.mkdir(exist_ok=True)
-        pairs = islice(population(kind, seed), SIZES[kind])
-        path.write_text(json.dumps([pair._asdict() for pair in pairs]))
-    return [Drawn(**entry) for entry in json.loads(path.read_text())]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=list(SIZES))
@@ -77,7 +67,7 @@ def main() -> None:
     with get_context("spawn").Pool(1, maxtasksperchild=1) as pool:  # a new process for each call
         for kind in arguments.kinds:
             rows: list[Outcome] = []
-            for pair in drawn(kind, arguments.seed):
+            for pair in regular_systems(kind, arguments.seed):
                 task = pair, 60 * arguments.minutes, arguments.memory
                 slow = None if arguments.all else pool.apply(screen, task)
                 rows.append(row := slow or pool.apply(judge, task))

@@ -1,10 +1,8 @@
 """Seeded sets of random systems that MEGNO calls regular. The inner period is 2 pi."""
 
-import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -85,17 +83,13 @@ SETS: dict[str, Callable[[np.random.Generator], Drawn]] = {
 }
 
 
-def regular_systems(kind: str, seed: int, count: int) -> list[Drawn]:
-    """Return the first regular systems of a set. They are kept, since MEGNO takes minutes."""
-    if not (path := Path("results", f"systems-{kind}-{seed}-{count}.json")).exists():
-        random, found = np.random.default_rng(seed), list[Drawn]()
-        while len(found) < count:
-            system, start = SETS[kind](random), time.process_time()
-            if _is_regular(system.simulation()):
-                found.append(system._replace(megno_seconds=time.process_time() - start))
-        path.parent.mkdir(exist_ok=True)
-        path.write_text(json.dumps(found))
-    return [Drawn(*entry) for entry in json.loads(path.read_text())]
+def systems(kind: str, seed: int) -> Iterator[Drawn]:
+    """Yield the regular systems of a set, without end."""
+    random = np.random.default_rng(seed)
+    while True:
+        system, start = SETS[kind](random), time.process_time()
+        if _is_regular(system.simulation()):
+            yield system._replace(megno_seconds=time.process_time() - start)
 
 
 def _is_regular(simulation: rebound.Simulation) -> bool:
