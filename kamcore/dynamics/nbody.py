@@ -1,4 +1,4 @@
-"""N-body integration, with rebound."""
+"""N-body integrations: long ones with `saba.py`, and exact ones with rebound's IAS15."""
 
 from dataclasses import dataclass, replace
 from itertools import permutations
@@ -7,6 +7,7 @@ import numpy as np
 import rebound
 
 from kamcore import deadline
+from kamcore.dynamics import saba
 from kamcore.models.ellipses import Ellipses, Hierarchy, State
 from kamcore.models.relativity import add_relativity
 
@@ -14,7 +15,6 @@ from kamcore.models.relativity import add_relativity
 # are not commensurate with the inner orbit.
 STEPS_PER_PASSAGE = 7 + 2**0.5
 STRIDES = range(16, 28)  # steps between samples, few enough that the longitudes can be unwrapped
-BATCH = 4096  # samples between checks for an escaped planet
 
 
 @dataclass(frozen=True)
@@ -114,37 +114,25 @@ def least_aliasing_stride(state: State, mean_motions: np.ndarray) -> int:
 
 def at_times(state: State, times: np.ndarray) -> State:
     """Return the states at the given increasing times, to rounding error, by the adaptive IAS15."""
-    simulation = _simulation(state, "ias15")
+    simulation = _simulation(state)
     samples = np.empty((len(times), simulation.N, 6))
     for sample, time in zip(samples, times, strict=True):
         deadline.check()
         simulation.integrate(time)
         simulation.serialize_particle_data(xyzvxvyvz=sample)
-    return _heliocentric(state, samples)
+    relative, axes = samples[:, 1:] - samples[:, :1], state.positions.shape[-1]
+    return replace(state, positions=relative[..., :axes], velocities=relative[..., 3 : 3 + axes])
 
 
 def _sample(state: State, counts: np.ndarray) -> State:
-    """Return the states after these numbers of steps of the symplectic integrator SABA(10, 6, 4).
-
-    The list ends early if a planet escapes.
-    """
-    simulation = _simulation(state, "saba")
-    getattr(simulation, "ri_saba", simulation.integrator).safe_mode = 0  # in rebound 4, or 5
-    simulation.dt = time_step(state)
-    samples = np.empty((len(counts), simulation.N, 6))
-    for i, steps in enumerate(np.diff(counts, prepend=0).tolist()):
-        deadline.check()
-        simulation.steps(steps)
-        simulation.synchronize()
-        simulation.serialize_particle_data(xyzvxvyvz=samples[i])
-        if i % BATCH == 0 and not all(orbit.e < 1 for orbit in simulation.orbits()):
-            break
-    return _heliocentric(state, samples[: i + 1])
+    """Return the states after these numbers of steps. The list ends early if a planet escapes."""
+    vectors = saba.samples(state, time_step(state), counts)[..., : state.positions.shape[-1]]
+    return replace(state, positions=vectors[:, 0], velocities=vectors[:, 1])
 
 
-def _simulation(state: State, integrator: str) -> rebound.Simulation:
+def _simulation(state: State) -> rebound.Simulation:
     simulation = rebound.Simulation()
-    simulation.integrator = integrator
+    simulation.integrator = "ias15"
     simulation.add(m=1)
     for mass, x, v in zip(state.masses, state.positions, state.velocities, strict=True):
         vectors = zip(("x", "y", "z"), x, strict=False), zip(("vx", "vy", "vz"), v, strict=False)
@@ -153,8 +141,3 @@ def _simulation(state: State, integrator: str) -> rebound.Simulation:
     if state.light_speed < np.inf:
         add_relativity(simulation, state.light_speed, state.centre)
     return simulation
-
-
-def _heliocentric(like: State, samples: np.ndarray) -> State:
-    relative, axes = samples[:, 1:] - samples[:, :1], like.positions.shape[-1]
-    return replace(like, positions=relative[..., :axes], velocities=relative[..., 3 : 3 + axes])
