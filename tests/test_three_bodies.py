@@ -51,7 +51,7 @@ SLOW_SYSTEMS = {
     "opposite planets": (1e-4, 3e-3, 3.3, 0.05, 0.05, 180),
     "an asteroid of a binary": (0.5, 1e-12, 13.3, 0.1, 0.05, 2),
     "a circular binary": (0.5, 1e-4, 13.3, 0, 0.05, 0),
-    "circulating Kozai cycles": (1e-3, 0.1, 130.3, 0.15, 0.03, 42, 0.5),
+    "circulating Kozai cycles": (1e-3, 0.1, 130.3, 0.15, 0.03, 47, 0.5),
 }
 
 

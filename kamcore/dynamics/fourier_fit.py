@@ -21,6 +21,7 @@ import numpy as np
 import scipy.fft
 from scipy.linalg import solveh_banded
 
+from kamcore import deadline
 from kamcore.torus.truncation import reduced_frame
 
 # The choice of fundamental frequencies.
@@ -174,6 +175,7 @@ def fit_series(
     )
     residual, threshold, misfits = residual_of(series), np.inf, [np.inf] * 3
     for _ in range(ROUNDS):
+        deadline.check()
         left = abs(scipy.fft.fft(residual * weights, scipy.fft.next_fast_len(count))).max(axis=0)
         least = max(floor, OVER_NOISE * np.median(left), min(misfits[-1], 1) / UNDER_MISFIT)
         threshold = max(least, min(threshold / UNDER_PREVIOUS, left.max() / UNDER_STRONGEST))

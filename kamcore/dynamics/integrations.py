@@ -38,15 +38,13 @@ log = logging.getLogger(__name__)
 SHORT_RUN = 5_000  # the usual limit of the short integration
 SHORTEST_RUN, LONGEST_RUN = 20_000, 1_500_000  # the range for frequency analysis
 QUICK_RUN = 60_000  # Up to this length, averaging is not considered.
-LAST_RESORT_RUN = 6_000_000  # the limit for a pair whose averaged guess has failed
 CHAOS_TEST_RUN = 500_000  # This many must show no chaos before a failure is put down to the solver.
 
 OUTER_ORBITS = 50  # The short integration covers so many orbits of the outer planet, if it can.
-BYTES_PER_ORBIT = 1000  # the memory of an integration and of the fit to its section
 MAX_STEPS_PER_ORBIT = 24  # An eccentricity over 0.4 needs more steps, and so gets fewer orbits.
 BEATS, AVERAGED_BEATS = 8, 12  # the beat periods in an N-body and in an averaged integration
 MIN_BEATS = 6  # The window needs so many beat periods to separate two frequencies.
-MAX_DISAGREEMENT = 0.2  # Beyond this `secular.disagreement`, averaging gives too poor a guess.
+MAX_DISAGREEMENT = 0.6  # Beyond this `secular.disagreement`, averaging gives too poor a guess.
 WIDE_RATIO = 12  # From this ratio of the periods, it is tried first for any pair in space.
 MAX_SECULAR_TURNS = 2000  # the most turns of the fastest secular mode in an averaged integration
 
@@ -165,20 +163,18 @@ def first_plan(state: State) -> IntegrationPlan:
 
 
 def nbody_fallback(
-    state: State, slow: np.ndarray, names: Sequence[str], memory: float
+    state: State, slow: np.ndarray, names: Sequence[str]
 ) -> tuple[Integration, bool]:
     """Run an N-body integration to replace an averaged one that has these slow frequencies.
 
-    Returns the integration, and whether a torus can be fitted to it. A very long
-    integration is preceded by a shorter one, which may show chaos or a faster libration.
+    Returns the integration, and whether a torus can be fitted to it. If the slow frequencies
+    would take too long to resolve, a shorter integration may still show chaos or a libration.
     """
     needed = MIN_BEATS * 2 * np.pi / abs(slow).min()
     longest = _duration_of(state, LONGEST_RUN)
     if not needed < longest:
         shorter = search_for_chaos(state, names, None)
-        longest = _duration_of(state, int(min(LAST_RESORT_RUN, memory / BYTES_PER_ORBIT)))
-        if shorter.resonance or needed > longest:
-            return shorter, bool(shorter.resonance)
+        return shorter, bool(shorter.resonance)
     shortest = SHORTEST_RUN * inner_period(state)
     plan = IntegrationPlan("n-body", min(max(needed * BEATS / MIN_BEATS, shortest), longest))
     return run_and_analyse(state, plan, names), True

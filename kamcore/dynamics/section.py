@@ -26,7 +26,9 @@ from kamcore.errors import NoTorus
 from kamcore.fourier.grid import Grid, fast_size
 from kamcore.models import Model
 from kamcore.tapes.in_floats import evaluate
+from kamcore.tapes.tape import Tape
 from kamcore.torus.embedding import integer_inverse
+from kamcore.torus.geometry import symplectic
 from kamcore.torus.truncation import reduced_frame
 
 FLOOR = 1e-8  # Smaller coefficients of the section are left to Newton's method.
@@ -108,7 +110,7 @@ def fit_section(
     q = np.where(
         model.winding.any(axis=1, keepdims=True), lags + np.outer(steps - turned, index), q
     )
-    q_rate, p_rate = np.split(_field(model, states) * period, 2)
+    q_rate, p_rate = np.split(_field(model.gradient_tape, states) * period, 2)
     changes = p_rate + 1j * q_rate
     series = fit_series(p + 1j * q, basis.steps, FLOOR, winding[:, 1:], changes)
     omega = np.append(2 * np.pi, series.steps) / (period * (1 + series.stretch))
@@ -227,9 +229,8 @@ def with_symmetric_origin(embedding: ComplexEmbedding) -> ComplexEmbedding:
     return embedding.shifted(min(halves, key=preference))
 
 
-def _field(model: Model, states: np.ndarray) -> np.ndarray:
-    H_q, H_p = np.split(evaluate(model.gradient_tape, states), 2)
-    return np.vstack([H_p, -H_q])
+def _field(gradient: Tape, states: np.ndarray) -> np.ndarray:
+    return -symplectic(evaluate(gradient, states))
 
 
 def advance(model: Model, states: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -251,8 +252,9 @@ def _flow(
     tolerance: float = FLOOR / 10,
 ) -> np.ndarray:
     """Return the states (..., 2d, points) at these fractions of the duration, or at each step."""
+    gradient = model.gradient_tape
     solution = solve_ivp(
-        lambda _, flat: (duration * _field(model, flat.reshape(start.shape))).ravel(),
+        lambda _, flat: (duration * _field(gradient, flat.reshape(start.shape))).ravel(),
         (0, 1),
         start.ravel(),
         "DOP853",

@@ -39,8 +39,8 @@ from kamcore.torus.torus import Torus
 
 log = logging.getLogger(__name__)
 
-GOOD_GUESS = 1e-4  # A guess with this error, over the largest frequency, needs no longer orbit.
-GOOD_FIT, POOR_FIT = 1e-6, 1e-3  # A guess in space needs no closer fit, and can use no poorer one.
+GOOD_GUESS = 3e-4  # A guess with this error, over the largest frequency, needs no longer orbit.
+GOOD_FIT, POOR_FIT = 1e-6, 1e-3  # A section needs no closer fit, and a poorer one is of no use.
 MIN_GAIN = 3  # A poor misfit must fall by this factor for the orbit to be lengthened again.
 # These displacements, in widths of the resonance, may take a state out of a secondary resonance.
 NEARBY_OFFSETS = 0.01, 0.04
@@ -89,7 +89,7 @@ class TorusSearch:
                         raise
                     log.info("%s Trying the N-body orbit.", failure)
                     slow, names = omega[self.model.count :], self.measured.names
-                    integration, fits = integrations.nbody_fallback(state, slow, names, self.memory)
+                    integration, fits = integrations.nbody_fallback(state, slow, names)
                     if not fits:
                         raise
                     orbit, analysis = integration.orbit, integration.analysis
@@ -158,7 +158,8 @@ class TorusSearch:
                     continue
                 guesses.append((sampled_error(guess) / guess.frequency.fastest, guess))
                 log.debug("Its torus has a relative error of %.0e", guesses[-1][0])
-                if guesses[-1][0] < GOOD_GUESS or (self.model.is_spatial and misfit < GOOD_FIT):
+                is_close = misfit < GOOD_FIT and (self.model.is_spatial or len(guesses) > 1)
+                if guesses[-1][0] < GOOD_GUESS or is_close:
                     break
             elif misfit > last_misfit / MIN_GAIN:
                 break

@@ -5,12 +5,12 @@ nearly the same coefficients, which are then subtracted from them. That uncovers
 in those bins. The level under which a bin counts as empty falls from pass to pass, until the bins
 are too crowded to read.
 
-The modes that are tried are some seeds, and the neighbours of each mode that has been named. This
+The modes that are tried are some seeds, and the neighbours of each seed and each named mode. This
 flood fill reaches the whole spectrum, because each harmonic is a sum of a few elementary steps.
 """
 
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,11 @@ from kamcore.arithmetic.compiling import compiled, inline
 from kamcore.fourier.lattices import Lattices
 from kamcore.fourier.modes import distinct, keys_of
 
-LEVEL_RATIO = 3  # The level falls by this factor in each pass.
+# In each pass the level falls by between these factors, and by more than the first only while this
+# share of the bins stays under it.
+LEVEL_RATIO, MOST_RATIO, SPARSE = 3, 100, 0.02
 CROWDED = 0.1  # The level stays above all but this share of the bins.
+FULLEST = 1e-3  # By chance, a mode has three bins in this share once in a billion.
 AGREEMENT = 0.25  # Two bins of a mode must agree to this fraction of its size.
 
 
@@ -62,7 +65,8 @@ def peel(
     `spectra` are those of `Lattices.spectra`. The `seeds` must be distinct.
     """
     # Each function is measured in units of its own noise, unless it need not be read so finely.
-    sample = abs(spectra[:, 0, :: lattices.size // 20_000 * 2 + 1])
+    stride = lattices.size // 10_000 * 2 + 1
+    sample = abs(spectra[:, 0, ::stride])
     least = 1e-20 * max(sample.max(), 1e-10)
     typical = np.maximum(np.quantile(sample, 1 - CROWDED, axis=1) / 10, least, dtype=float)
     scales = np.maximum(typical, floors)
@@ -70,30 +74,37 @@ def peel(
     bins, scales = np.empty((3, lattices.size, len(spectra)), dtype), scales.astype(dtype)
     np.divide(np.moveaxis(spectra, 0, -1), scales, out=bins)
     sizes = reduce(np.maximum, (abs(row) / s for row, s in zip(spectra, scales, strict=True)))
-    floor = float(max((floors / scales).min(), resolution * max(sizes.max(), 1)))
+    level = float(sizes.max())
+    floor = float(max((floors / scales).min(), resolution * max(level, 1)))
 
     count, room = len(seeds), len(seeds) + lattices.size
     modes, places = np.zeros((room, seeds.shape[1]), np.int16), np.zeros((room, 3), np.int32)
     keys, values = np.zeros(room, np.int64), np.zeros((room, len(spectra)), dtype)
     modes[:count], places[:count], keys[:count] = seeds, lattices.bins(seeds), keys_of(seeds)
-    table = np.full(1 << (2 * room).bit_length(), -1, np.int32)
+    table = np.full(1 << room.bit_length(), -1, np.int32)
     _enter(table, keys[:count])
     known, moves = (
         (modes, places, keys, values, table),
         (steps, lattices.bins(steps), keys_of(steps)),
     )
-    level, last_passes = max(float(sizes.max()), floor), 0
+    level, last_passes = max(level, floor), 0
+    improve, name = _KERNELS[dtype.itemsize]
     while last_passes < 2:
         deadline.check()
-        noise = float(np.quantile(sizes[0, :: lattices.size // 20_000 * 2 + 1], 1 - CROWDED))
-        before, level = level, min(level, max(level / LEVEL_RATIO, floor, 2 * noise))
+        sample = np.sort(sizes[0, ::stride])
+        sparse, noise = (float(sample[-int(share * len(sample))]) for share in (SPARSE, CROWDED))
+        lower = max(min(level / LEVEL_RATIO, max(sparse, level / MOST_RATIO)), floor, 2 * noise)
+        before, level = level, min(level, lower)
         last_passes += not level < 0.8 * before
+        from_seeds = lower == 2 * noise and last_passes < 2
+        improve(bins, sizes, places[:count], values)
         is_full = np.packbits(sizes > level / 2, axis=1, bitorder="little")
-        count = _pass(bins, sizes, is_full, level, count, *known, *moves)
+        count = name(bins, sizes, is_full, level, from_seeds, count, *known, *moves)
+    improve(bins, sizes, places[:count], values)
 
-    largest = abs(values[:count]).max(axis=1)
+    largest = reduce(np.maximum, abs(values[:count].T))
     kept = np.flatnonzero(largest > level / 2)
-    left = sizes[np.arange(3), places[kept]].max(axis=1)
+    left = reduce(np.maximum, (row[at] for row, at in zip(sizes, places[kept].T, strict=True)))
     coefficients = values[kept].T * scales[:, None].astype(float)
     clarity = largest[kept] / np.maximum(left, level / 10)
     return Terms(
@@ -104,6 +115,32 @@ def peel(
         typical,
         level > 1.5 * floor,
     )
+
+
+def strongest_in_box(lattices: Lattices, spectra: np.ndarray, orders: np.ndarray) -> np.ndarray:
+    """Return the modes of a box whose bins are among the fullest on all three lattices.
+
+    These seeds lead to islands that no flood fill reaches, such as the square of a near-resonance.
+    """
+    sizes = reduce(np.maximum, (abs(row) for row in spectra))
+    is_full = np.packbits(sizes > np.quantile(sizes[0], 1 - FULLEST), axis=1, bitorder="little")
+    lines = np.indices((*2 * orders[:-1] + 1, 1)).reshape(len(orders), -1).T - orders
+    along = np.outer(np.arange(2 * orders[-1] + 1), np.eye(len(orders), dtype=int)[-1])
+    hits = _scan(is_full, lattices.size, lattices.bins(lines), lattices.bins(along))
+    return lines[hits // len(along)] + along[hits % len(along)]
+
+
+@compiled
+def _scan(is_full: np.ndarray, size: int, lines: np.ndarray, along: np.ndarray) -> np.ndarray:
+    hits = []
+    for n in range(len(lines)):
+        for s in range(len(along)):
+            i = lines[n, 0] + along[s, 0]
+            if _is_full(is_full, 0, i - size * (i >= size)):
+                j, k = (lines[n, 1] + along[s, 1]) % size, (lines[n, 2] + along[s, 2]) % size
+                if _is_full(is_full, 1, j) & _is_full(is_full, 2, k):
+                    hits.append(n * len(along) + s)
+    return np.array(hits, np.int64)
 
 
 @inline
@@ -127,9 +164,8 @@ def _median(a: float, b: float, c: float) -> float:
 
 
 @inline
-def _are_full(bits: np.ndarray, i: int, j: int, k: int) -> bool:
-    first, second = bits[0, i >> 3] >> (i & 7), bits[1, j >> 3] >> (j & 7)
-    return (first & second & (bits[2, k >> 3] >> (k & 7)) & 1) == 1
+def _is_full(bits: np.ndarray, lattice: int, place: int) -> int:
+    return bits[lattice, np.uint64(place >> 3)] >> (place & 7) & 1
 
 
 @inline
@@ -145,26 +181,46 @@ def _is_mode(bins: np.ndarray, level: float, i: int, j: int, k: int) -> bool:
 
 
 @inline
-def _subtract(bins: np.ndarray, sizes: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
+def _subtract(
+    bins: np.ndarray, sizes: np.ndarray, places: np.ndarray, values: np.ndarray, n: int
+) -> None:
     """Move the median of a mode's three bins to its coefficients."""
-    for row in range(len(values)):
-        median = _median(bins[0, places[0], row], bins[1, places[1], row], bins[2, places[2], row])
-        values[row] += median
-        for lattice in range(3):
-            bins[lattice, places[lattice], row] -= median
-    for lattice in range(3):
-        size = 0.0
-        for row in range(bins.shape[2]):
-            size = max(size, abs(bins[lattice, places[lattice], row]))
-        sizes[lattice, places[lattice]] = size
+    i, j, k = places[n, 0], places[n, 1], places[n, 2]
+    first = second = third = bins.dtype.type(0)
+    for row in range(bins.shape[2]):
+        a, b, c = bins[0, i, row], bins[1, j, row], bins[2, k, row]
+        median = _median(a, b, c)
+        values[n, row] += median
+        a, b, c = a - median, b - median, c - median
+        bins[0, i, row], bins[1, j, row], bins[2, k, row] = a, b, c
+        first, second, third = max(first, abs(a)), max(second, abs(b)), max(third, abs(c))
+    sizes[0, i], sizes[1, j], sizes[2, k] = first, second, third
 
 
-@compiled
-def _pass(
+@inline
+def _is_named(values: np.ndarray, n: int) -> bool:
+    return values[n, 0] != 0 or values[n, -1] != 0
+
+
+@inline
+def _clear(is_full: np.ndarray, sizes: np.ndarray, level: float, i: int, j: int, k: int) -> None:
+    for lattice, place in enumerate((i, j, k)):
+        is_full[lattice, place >> 3] &= ~((sizes[lattice, place] < level / 2) << (place & 7))
+
+
+def _improve(bins: np.ndarray, sizes: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
+    """Correct the named modes by what is left in their bins."""
+    for n in range(len(places)):
+        if _is_named(values, n):
+            _subtract(bins, sizes, places, values, n)
+
+
+def _name(
     bins: np.ndarray,  # (3, size, functions): what is left of the spectra
     sizes: np.ndarray,  # (3, size): the largest entry of each bin
     is_full: np.ndarray,  # a bit for each bin that is over half the level; these fit in the cache
     level: float,
+    from_seeds: bool,  # whether to try the neighbours of seeds that have no name
     count: int,  # the number of modes so far, each with its bins, key and coefficients
     modes: np.ndarray,
     places: np.ndarray,
@@ -175,34 +231,43 @@ def _pass(
     step_places: np.ndarray,
     step_keys: np.ndarray,
 ) -> int:
-    """Name the modes above the level, and improve those that have a name. Return the new count."""
-    size, n = sizes.shape[1], 0
+    """Name the modes above the level, first among the known ones. Return the new count."""
+    size = sizes.shape[1]
+    for n in range(count):
+        i, j, k = places[n, 0], places[n, 1], places[n, 2]
+        if _is_named(values, n) or not _is_full(is_full, 0, i) & _is_full(is_full, 1, j):
+            continue
+        if _is_full(is_full, 2, k) and _is_mode(bins, level, i, j, k):
+            _subtract(bins, sizes, places, values, n)
+            _clear(is_full, sizes, level, i, j, k)
+    n = 0
     while n < count:
         i, j, k = places[n, 0], places[n, 1], places[n, 2]
-        is_named = values[n, 0] != 0 or values[n, -1] != 0
-        if is_named:
-            if _median(sizes[0, i], sizes[1, j], sizes[2, k]) > level / 30:
-                _subtract(bins, sizes, places[n], values[n])
-        elif _are_full(is_full, i, j, k) and min(sizes[0, i], sizes[1, j], sizes[2, k]) > level / 2:
-            is_named = _is_mode(bins, level, i, j, k)
-            if is_named:
-                _subtract(bins, sizes, places[n], values[n])
-        for s in range(len(steps) if is_named else 0):
-            u, v, w = i + step_places[s, 0], j + step_places[s, 1], k + step_places[s, 2]
-            u, v, w = u - size * (u >= size), v - size * (v >= size), w - size * (w >= size)
-            if not _are_full(is_full, u, v, w) or count == len(keys):
+        for s in range(len(steps) if from_seeds or _is_named(values, n) else 0):
+            u, v = i + step_places[s, 0], j + step_places[s, 1]
+            u, v = u - size * (u >= size), v - size * (v >= size)
+            if not _is_full(is_full, 0, u) & _is_full(is_full, 1, v):
                 continue
-            if min(sizes[0, u], sizes[1, v], sizes[2, w]) < level / 2:
-                continue
-            if not _is_mode(bins, level, u, v, w):
+            w = (k + step_places[s, 2]) % size
+            if not (_is_full(is_full, 2, w) and _is_mode(bins, level, u, v, w)):
                 continue
             slot = _slot(table, keys, keys[n] + step_keys[s])
-            if table[slot] < 0:
+            if table[slot] < 0 and count < len(keys):
                 table[slot], keys[count] = count, keys[n] + step_keys[s]
                 places[count, 0], places[count, 1], places[count, 2] = u, v, w
                 for axis in range(steps.shape[1]):
                     modes[count, axis] = modes[n, axis] + steps[s, axis]
-                _subtract(bins, sizes, places[count], values[count])
+                _subtract(bins, sizes, places, values, count)
+                _clear(is_full, sizes, level, u, v, w)
                 count += 1
         n += 1
     return count
+
+
+def _variant(function: Any, size: int) -> Any:
+    """Return the kernel for floats of so many bytes. Each signature needs a name of its own."""
+    function.__name__ = f"{function.__code__.co_name}_{size}"
+    return compiled(function)
+
+
+_KERNELS = {size: (_variant(_improve, size), _variant(_name, size)) for size in (4, 8)}

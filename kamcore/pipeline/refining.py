@@ -60,13 +60,12 @@ def refine(
         levels.append(level)
         if torus.error <= target:
             return torus, Refinement(levels=levels)
-    elif torus.dimension >= LATTICE_DIMENSION and (
+    elif (torus.dimension >= LATTICE_DIMENSION or torus.error <= target) and (
         near := _near_state(torus, target, memory, restart)
     ):
         torus = replace(near, frequency=nonresonant(near))
         if torus.error <= target and compare_with_integration(torus).holds:
-            step = NewtonStep(error=torus.error, grid=(3, torus.lattice_size), action="stop")
-            return torus, Refinement(levels=[*levels, _level_on_lattices(torus, target, (step,))])
+            return torus, Refinement(levels=[*levels, _float_level(torus, target)])
     was_checked = torus.error < SETTLED  # by the level that brought the error so low
     unit = torus.model.action_unit(torus.frequency.floats)
     for _ in range(1 + EXTRA_LEVELS):
@@ -105,8 +104,7 @@ def _on_lattices(
             f"digits would need the whole box of modes. Give no `tolerance`, or over {goal:.1e}.",
             "memory",
         )
-    step = NewtonStep(error=torus.error, grid=(3, torus.lattice_size), action="stop")
-    steps: tuple[NewtonStep, ...] = (step,)
+    steps: tuple[NewtonStep, ...] = ()
     if torus.error > goal:
         if torus.place and torus.place.state:
             arc = arc_of(planetary(torus.model), np.array(torus.place.state))
@@ -114,10 +112,13 @@ def _on_lattices(
         done = newton.converge(Iterate(scaling.in_unit(torus, unit)), restart)
         torus, steps = scaling.from_unit(done.torus, unit, torus.model), done.history
     torus = with_agreement(torus) if arc else torus
-    return torus, _level_on_lattices(torus, goal, steps)
+    return torus, _float_level(torus, goal, steps)
 
 
-def _level_on_lattices(torus: Torus, target: float, steps: tuple[NewtonStep, ...]) -> Level:
+def _float_level(torus: Torus, target: float, steps: tuple[NewtonStep, ...] = ()) -> Level:
+    """Return the record of a level in float64. With no steps, the torus already met the target."""
+    points = torus.grid if torus.dimension < LATTICE_DIMENSION else (3, torus.lattice_size)
+    steps = steps or (NewtonStep(error=torus.error, grid=points, action="stop"),)
     return Level.of(torus, target, 1, steps).model_copy(update={"grid": steps[-1].grid})
 
 

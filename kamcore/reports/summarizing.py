@@ -37,6 +37,7 @@ from kamcore.reports.summary import (
 )
 from kamcore.reports.timing_variations import TimingVariations, timing_variations
 from kamcore.sources.assembly import SUN_ASSUMED
+from kamcore.torus.embedding import LATTICE_DIMENSION
 from kamcore.torus.inequalities import inequalities
 from kamcore.torus.means import mean_angular_momenta, mean_rates
 from kamcore.torus.near_resonances import near_resonances
@@ -75,11 +76,12 @@ class RunRecords:
 def summarize(run: RunRecords, to_prove: ProofRun | None = None) -> Summary:
     torus, proof = run.torus, run.certificate
     verdicts = run.verdicts.to_json() if run.verdicts else {"as_published": None, "strip": None}
+    is_on_lattices = run.refinement.levels[-1].limbs == 1 and torus.dimension >= LATTICE_DIMENSION
     record = run.parameters.to_json() | {
         "warnings": list(dict.fromkeys([*run.parameters.warnings, *torus.warnings])),
         "error": torus.error,
         "grid": torus.grid,
-        **({"sparse_modes": len(torus.modes)} if run.refinement.levels[-1].limbs == 1 else {}),
+        **({"sparse_modes": len(torus.modes)} if is_on_lattices else {}),
         "mean_G": [],
         "precession": [],
         "frequency": run.frequency.to_json() | {"exact": torus.frequency.to_json()},

@@ -7,20 +7,20 @@ import numpy as np
 
 from kamcore.errors import NoTorus
 from kamcore.models import planetary
-from kamcore.solver.constrained_iteration import DECAY, ConstrainedNewton, is_postponed
+from kamcore.solver.constrained_iteration import ConstrainedNewton, is_postponed
 from kamcore.solver.initial_condition import located
 from kamcore.solver.iteration import STATE_TOLERANCE, Iterate, Newton, step_memory
 from kamcore.solver.restart import Folder, Restart
 from kamcore.solver.step_control import GAIN, slow_mode_tolerance
 from kamcore.tapes.in_floats import evaluate
 from kamcore.torus import geometry, store, truncation
-from kamcore.torus.embedding import BINS_PER_MODE, LATTICE_DIMENSION, integer_inverse
+from kamcore.torus.embedding import LATTICE_DIMENSION, integer_inverse
 from kamcore.torus.sampling import Sample
 from kamcore.torus.torus import Torus
 
-# The invariance errors to aim at, as fractions of the largest frequency. Each digit costs more in
-# more dimensions, so the first is for up to three angles.
-TARGET, FOUR_ANGLE_TARGET = 1e-11, 5e-11
+# The invariance errors to aim at, as fractions of the inner mean motion. A digit costs much in a
+# wide spectrum, so the second is for four angles, or for a grid of over so many points.
+TARGET, WIDE_TARGET, WIDE_GRID = 1e-11, 5e-11, 100_000
 # The rounding of one mode of a float64 residual, in the same unit. If it would swamp the modes of
 # a very slow angle, the residual is computed in limbs.
 FLOAT_ROUNDING, RESIDUAL_LIMBS = 1e-17, 3
@@ -28,7 +28,7 @@ FLOAT_ROUNDING, RESIDUAL_LIMBS = 1e-17, 3
 # target. The user's tolerance may ask for no more.
 ACCEPTABLE_FACTOR = 30
 KEPLERIAN_ORDER = 2  # A guess with no higher harmonic of its first angle lacks its fast modes.
-GRID_POINTS_PER_BIN = 4  # So many points of a grid cost as much as one bin of the lattices.
+GRID_ERROR = 1e-5  # A guess with a larger error may yet fail, which lattices show more cheaply.
 DIVERGENCE_FACTOR = 10  # A grid that is too narrow cannot explain a greater growth of the error.
 
 
@@ -37,41 +37,33 @@ def correct_guess(
 ) -> Torus:
     """Return the invariant torus through the state that the guess carries, by Newton's method.
 
-    `accuracy` replaces the usual target, as a fraction of the largest frequency. Raise NoTorus if
+    `accuracy` replaces the usual target, as a fraction of the inner mean motion. Raise NoTorus if
     the iteration gets nowhere near the target.
     """
-    # In a resonance of order k, the chart's first angle turns k times as fast as the torus's.
-    fastest = max(guess.frequency.fastest, abs(guess.model.winding[0] @ guess.frequency.floats))
-    usual = TARGET if guess.dimension < 4 else FOUR_ANGLE_TARGET
+    model, omega, fastest = planetary(guess.model), guess.frequency.floats, guess.frequency.fastest
+    if model.libration:  # Every angle of the torus may then be slower than the inner planet.
+        fastest = max(model.winding[0] @ omega, 0) + abs(model.phi_winding @ omega).max()
+    is_wide = guess.dimension >= LATTICE_DIMENSION or prod(guess.grid) > WIDE_GRID
+    usual = WIDE_TARGET if is_wide else TARGET
     return through_state(guess, (accuracy or usual) * fastest, memory, restart)
 
 
 def through_state(torus: Torus, target: float, memory: float, restart: Folder = None) -> Torus:
     """Correct a torus that has a state to about the target error, in float64.
 
-    The first steps are on lattices, which find the modes that a guess lacks. The last are on a grid
-    if those modes fill much of their box.
+    Lattices find the modes that a guess lacks. With three angles those fill much of their box, so a
+    grid takes over from the first lattices.
     """
     slow = slow_mode_tolerance(torus) < FLOAT_ROUNDING * torus.frequency.fastest
     limbs = RESIDUAL_LIMBS if slow and torus.dimension < LATTICE_DIMENSION else None
     fast_orders = torus.modes @ integer_inverse(torus.frame)[0]
-    is_dense = abs(fast_orders).max() > KEPLERIAN_ORDER and _suits_grid(torus, target, memory)
+    is_dense = abs(fast_orders).max() > KEPLERIAN_ORDER and torus.dimension < LATTICE_DIMENSION
     if torus.model.is_planetary and not is_dense:
         torus = _converge(ConstrainedNewton(target, memory), _in_pair_frame(torus), restart)
         if torus.error < np.inf and not limbs:
             return torus.in_frame(truncation.best_frame(torus, 0))
         torus = _on_first_grid(torus, target)
     return _converge(Newton(target, limbs, memory, from_guess=True), torus, restart)
-
-
-def _suits_grid(torus: Torus, target: float, memory: float) -> bool:
-    """Return whether a grid should reach the target more cheaply than lattices."""
-    if torus.dimension < LATTICE_DIMENSION:
-        return True
-    error = max(target, sampled_error(torus))
-    last = truncation.adapted(replace(torus, error=error / 30), target)
-    size = BINS_PER_MODE * len(torus.modes) * (error / target) ** (1 / DECAY)
-    return prod(last.grid) < GRID_POINTS_PER_BIN * size and step_memory(last, None) < memory
 
 
 def _on_first_grid(torus: Torus, target: float) -> Torus:
@@ -99,11 +91,7 @@ def _converge(newton: Newton | ConstrainedNewton, guess: Torus, restart: Folder)
     best = saved_best.load_iterate()
     try:
         while not iterate.done:
-            if (
-                is_sparse
-                and _must_grow(iterate)
-                and _suits_grid(iterate.torus, target, newton.memory)
-            ):
+            if is_sparse and guess.dimension < LATTICE_DIMENSION and _must_grow(iterate):
                 return iterate.torus
             before, iterate = iterate.torus, newton.step(iterate)
             error = iterate.history[-1].error  # A step measures the torus that it starts from.
@@ -125,9 +113,11 @@ def _converge(newton: Newton | ConstrainedNewton, guess: Torus, restart: Folder)
 
 
 def _must_grow(iterate: Iterate) -> bool:
-    """Return whether only the size of the lattices holds the error up."""
-    last = iterate.history[-1] if iterate.history else None
-    return bool(last and last.action == "widen" and not is_postponed(iterate.torus, last.octaves))
+    """Return whether the error is small, and only the size of the lattices holds it up."""
+    if not iterate.history or (last := iterate.history[-1]).action != "widen":
+        return False
+    is_small = last.error < GRID_ERROR * iterate.torus.frequency.fastest
+    return is_small and not is_postponed(iterate.torus, last.octaves)
 
 
 def sampled_error(torus: Torus) -> float:
@@ -148,10 +138,10 @@ def _memory_failure(failure: NoTorus, iterate: Iterate, target: float, memory: f
     """Return the exception for an iteration whose grid has outgrown the memory.
 
     If the error has risen, the wide spectrum is that of a diverging iteration, and more memory
-    would not help.
+    would not help. But truncation alone can make it rise in the first step.
     """
     torus, errors = iterate.torus, [step.error for step in iterate.history]
-    if errors and errors[-1] > DIVERGENCE_FACTOR * errors[0]:
+    if len(errors) > 2 and errors[-1] > DIVERGENCE_FACTOR * errors[0]:
         return NoTorus(
             f"Newton's method did not converge: its error rose from {errors[0]:.1e} to "
             f"{errors[-1]:.1e}, and a wider grid does not fit in {memory / 1e9:.1f} GB."

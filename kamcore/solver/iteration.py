@@ -46,7 +46,7 @@ NEW_FRAME_ERROR = 1e-6
 # A new integer frame may cost one more step, so it must cut the grid to this fraction of its size.
 NEW_FRAME_SAVING = 0.7
 # A torus passes through a state if their distance is under this multiple of target / max |omega|.
-STATE_TOLERANCE = 10
+STATE_TOLERANCE, CLOSE = 10, 2  # The iteration aims at the second.
 
 
 @dataclass(frozen=True)
@@ -140,9 +140,7 @@ class Newton:
         # The error does not show the distance from the state, so two more steps may reduce that.
         # Nor does it show whether <G> = G_0, so a translated torus takes at least one step.
         if self.from_guess and torus.place:
-            is_close = (
-                torus.place.distance or 0
-            ) < STATE_TOLERANCE * self.target / torus.frequency.fastest
+            is_close = (torus.place.distance or 0) < CLOSE * self.target / torus.frequency.fastest
             return is_close or sum(step.error <= self.target for step in iterate.history) > 1
         return bool(iterate.history) or not len(iterate.translation.means)
 

@@ -34,6 +34,7 @@ MAX_MODULATION = 0.3  # A mode that changes its own divisor by more is in a reso
 MAX_TERM = 0.1  # in the model's variables
 # A term may be this multiple of the root of the error, or its own error this share of the whole.
 HARMLESS, NOTABLE_SHARE = 10, 3e-3
+MAIN_SHARE, SMALL_ERROR = 0.05, 1e-5  # A mode with this share of a small error may have any term.
 CHEAP_TERM = 1e3  # Where all digits are wanted, a term may be this multiple of the error instead.
 # A negligible error is still removed if it would shift an orbit by more than the second number
 # within so many radians of the fastest angle, and if that takes no larger term than the third.
@@ -50,14 +51,19 @@ class Cutoff(NamedTuple):
     negligible: float = 0  # A near-resonant mode with a smaller error may stay in it.
 
 
+def steps_of(torus: Torus) -> np.ndarray:
+    """Return the steps from a mode to its neighbours, along which peeling looks for new modes."""
+    largest = np.argsort(-abs(torus.floats).max(axis=0), kind="stable")[:LEARNED_STEPS]
+    steps = symmetric(torus.model.harmonics @ torus.frame.T, torus.modes[largest])
+    return steps[steps.any(axis=1)]
+
+
 class Reader:
     """Reads functions on a torus from their spectra. Each one's modes are seeds for the next."""
 
     def __init__(self, torus: Torus, lattices: Lattices) -> None:
-        largest = np.argsort(-abs(torus.floats).max(axis=0), kind="stable")[:LEARNED_STEPS]
-        steps = symmetric(torus.model.harmonics @ torus.frame.T, torus.modes[largest])
-        self._lattices, self._steps = lattices, steps[steps.any(axis=1)]
-        self._seeds, count = symmetric(torus.modes, 0 * steps), 0
+        self._lattices, self._steps = lattices, steps_of(torus)
+        self._seeds, count = symmetric(torus.modes, 0 * self._steps), 0
         while count < (count := len(self._seeds)) < FIRST_SEEDS:
             self._seeds = symmetric(self._seeds, *(self._seeds + step for step in self._steps))
         self.is_crowded = False  # whether larger lattices would have shown more modes
@@ -162,6 +168,7 @@ class LatticeCohomology:
             terms = np.maximum(terms, shifts)
         is_cheap = terms < min(CHEAP_TERM * whole / self._fastest, LINEAR_TERM / 10)
         is_cheap |= (errors > NOTABLE_SHARE * whole) & (terms < 10 * MAX_TERM)
+        is_cheap |= (errors > MAIN_SHARE * whole) & (whole < SMALL_ERROR * self._fastest)
         return (divisors > SMALL_DIVISOR * self._fastest) | (is_wanted & is_cheap)
 
     def _within_limits(

@@ -15,10 +15,12 @@ from kamcore.solver.arc_fit import longitude_part
 from kamcore.solver.initial_condition import StateConstraint
 from kamcore.solver.lattice_cohomology import SLOW_DIVISOR, Cutoff, LatticeCohomology, Reader
 from kamcore.solver.newton import NO_TRANSLATION, Constants, Linearization, Translation
+from kamcore.solver.secular_shift import SecularShift
 from kamcore.torus.torus import Torus
 
 SECOND_ORDER_FROM = 1e-3  # A larger shift of the angles is applied to second order,
 SECOND_ORDER_RANGE = 1e-7  # with the terms of Delta K down to this fraction of it.
+EXACT_FROM = 3e-3  # A larger secular shift of the mean anomalies is applied exactly.
 SINGLE_PRECISION = 1e-8  # of a spectrum, relative to the largest value of its function
 
 
@@ -32,6 +34,7 @@ class SparseCorrection(NamedTuple):
     is_crowded: bool  # whether larger lattices would have shown more modes
     unsolved: tuple[np.ndarray, np.ndarray]  # the modes and the terms of eta~_L that were left out
     unsolved_error: float  # the invariance error of those terms
+    secular: SecularShift | None  # a part of xi_L that is not in Delta K
 
 
 class LatticeLinearization(Linearization[Lattices]):
@@ -65,6 +68,12 @@ class LatticeLinearization(Linearization[Lattices]):
         xi_N0 = np.zeros(d) if keeps_actions else constraint and constraint.offset - at_state
         constants = self._solve_averaged(error, eta_G_tilde, xi_N0)
         self._solve_tangential(error, R, constants)
+        secular, minus_xi_L = None, R.solution
+        if constraint:
+            found, share = SecularShift.part_of(self.torus, R.modes, -minus_xi_L)
+            if abs(found.terms).max(initial=0) > EXACT_FROM:
+                secular, minus_xi_L = found, minus_xi_L + share
+                error[0] += self.points.synthesis(R.modes, share)[1]
         self._displace(error, constants)
         floor = cutoff.floor / self.torus.frequency.fastest / 10
         shift = 0 * R.solution
@@ -72,14 +81,14 @@ class LatticeLinearization(Linearization[Lattices]):
             shift = -longitude_part(self.torus, R.solution)
         elif constraint:
             divisors = abs(R.modes @ self.torus.omega.floats)
-            shift = -R.solution * (divisors < SLOW_DIVISOR * self.torus.frequency.fastest)
+            shift = -minus_xi_L * (divisors < SLOW_DIVISOR * self.torus.frequency.fastest)
         if (largest := abs(shift).max(initial=0)) > SECOND_ORDER_FROM:
             first = self._read_displacement(error, max(floor, largest * SECOND_ORDER_RANGE))
             self._add_second_order(error, *first[:2], self.points.synthesis(R.modes, shift)[1])
         delta_K = self._read_displacement(error, floor)
         left = float((abs(R.unsolved).sum(axis=1) * self.tangent_sizes).max())
         return SparseCorrection(
-            *delta_K, constants, self._reader.is_crowded, (R.modes, R.unsolved), left
+            *delta_K, constants, self._reader.is_crowded, (R.modes, R.unsolved), left, secular
         )
 
     def _read_displacement(

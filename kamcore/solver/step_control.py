@@ -41,7 +41,7 @@ class NewtonStep(Record):
 
     error: float
     grid: tuple[int, ...]
-    action: Literal["stop", "widen", "correct"]  # A step that widens the grid also corrects.
+    action: Literal["stop", "widen", "correct", "relax"]  # A step that widens also corrects.
     octaves: int = Field(ALL_OCTAVES, alias="bands")  # of the divisors that it solved for
     correction: float | None = None  # on lattices, the largest term that it added
     crowding: float | None = None  # and the error that their size leaves, over what is enough

@@ -4,7 +4,10 @@ from functools import partial
 
 import numpy as np
 import pytest
+import rebound
 
+import kamcore
+from benchmarks.reach import largest_gap
 from kamcore import NoTorus
 from kamcore.checks.cross_check import compare_with_integration
 from kamcore.dynamics import initial_guess, integrations, orbit_store
@@ -168,16 +171,19 @@ def test_where_the_averaged_guess_fails_the_n_body_orbit_takes_over(beyond_avera
     assert solve(beyond_averaging)[1].orbit == "n-body"
 
 
-def test_a_pair_gets_a_longer_orbit_than_usual_as_a_last_resort(close, monkeypatch):
-    monkeypatch.setattr(integrations, "LONGEST_RUN", 2000)
-    monkeypatch.setattr(integrations, "CHAOS_TEST_RUN", 1000)
-    state, slow = State.from_canonical(close.problem[0], *close.state.arrays), float(close.omega[2])
-    integration, fits = integrations.nbody_fallback(state, np.array([slow]), close.names, np.inf)
-    assert fits and integration.is_resolved and integration.orbits > 2000
+def test_an_averaged_guess_next_to_a_resonance_needs_no_n_body_orbit(monkeypatch):
+    """Terms of second order shift the mean longitudes of this pair by nearly a radian."""
+    monkeypatch.delattr(integrations, "nbody_fallback")
+    simulation = rebound.Simulation()
+    simulation.add(m=1)
+    simulation.add(m=7e-5, P=2 * np.pi, e=0.066, pomega=4, l=3.5)
+    simulation.add(m=6e-5, P=2 * np.pi * 6.012, e=0.228, pomega=5.8, l=3.6)
+    simulation.move_to_com()
+    assert largest_gap(kamcore.find_torus(simulation), simulation) < 1e-6
 
 
 def test_an_orbit_that_would_be_too_long_is_not_fitted(beyond_averaging, monkeypatch):
-    for name in "LONGEST_RUN", "CHAOS_TEST_RUN", "LAST_RESORT_RUN":
+    for name in "LONGEST_RUN", "CHAOS_TEST_RUN":
         monkeypatch.setattr(integrations, name, 2000)
     with pytest.raises(NoTorus, match=r"^No\. .*solver's limit"):
         solve(beyond_averaging)

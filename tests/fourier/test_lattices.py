@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from kamcore.fourier.lattices import Lattices
 from kamcore.fourier.modes import distinct, summed, symmetric
-from kamcore.fourier.peeling import peel
+from kamcore.fourier.peeling import peel, strongest_in_box
 
 few = settings(max_examples=10, deadline=None)
 
@@ -58,3 +58,14 @@ def test_distinct_modes_are_those_of_numpy(seed):
     modes = np.random.default_rng(seed).integers(-2, 3, (300, 4))
     found, index = distinct(modes)
     assert len(found) == len(np.unique(modes, axis=0)) and (found[index] == modes).all()
+
+
+def test_a_far_island_is_found_in_its_box():
+    random = np.random.default_rng(3)
+    island = np.array([[11, -17, 5, 9], [-20, 0, 13, -20]])
+    modes = np.vstack([island, random.integers(-4, 5, (3000, 4))])
+    terms = np.append([1, -1], 1e-3 * random.normal(size=3000))
+    lattices = Lattices.for_modes(1 << 14, modes, abs(terms), 0)
+    spectra = lattices.spectra(*lattices.synthesis(modes, terms[None]))
+    found = strongest_in_box(lattices, spectra, np.full(4, 20)).tolist()
+    assert all(mode in found for mode in island.tolist()) and len(found) < 20
