@@ -15,6 +15,7 @@ from kamcore.solver.step_control import GAIN, slow_mode_tolerance
 from kamcore.tapes.in_floats import evaluate
 from kamcore.torus import geometry, store, truncation
 from kamcore.torus.embedding import LATTICE_DIMENSION, integer_inverse
+from kamcore.torus.means import mean_rates
 from kamcore.torus.sampling import Sample
 from kamcore.torus.torus import Torus
 
@@ -40,9 +41,9 @@ def correct_guess(
     `accuracy` replaces the usual target, as a fraction of the inner mean motion. Raise NoTorus if
     the iteration gets nowhere near the target.
     """
-    model, omega, fastest = planetary(guess.model), guess.frequency.floats, guess.frequency.fastest
-    if model.libration:  # Every angle of the torus may then be slower than the inner planet.
-        fastest = max(model.winding[0] @ omega, 0) + abs(model.phi_winding @ omega).max()
+    fastest = guess.frequency.fastest
+    if planetary(guess.model).libration:  # Every angle may then be slower than the inner planet.
+        fastest = mean_rates(guess.truncated(1e-5)).mean_motions.max()
     is_wide = guess.dimension >= LATTICE_DIMENSION or prod(guess.grid) > WIDE_GRID
     usual = WIDE_TARGET if is_wide else TARGET
     return through_state(guess, (accuracy or usual) * fastest, memory, restart)
