@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from kamcore import deadline
+from kamcore import deadline, memory
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -75,6 +75,7 @@ def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Resu
     work that waited for a busy thread would keep its arrays in memory.
     """
     deadline.check()
+    memory.check()
     queue = deque(enumerate(items))
     if len(queue) < 2 or _local.is_working:
         return [function(item) for _, item in queue]
@@ -90,6 +91,7 @@ def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Resu
                     return
                 results[i] = function(item)
                 deadline.check()
+                memory.check()
         finally:
             _local.is_working = False
             queue.clear()  # After a failure, the other threads stop too.
@@ -123,6 +125,6 @@ def claimed(array: np.ndarray) -> np.ndarray:
     Otherwise threads that first write to the same huge page would wait for one another. Touching a
     page writes a zero to it, so the array must be empty or zero.
     """
-    memory = array.reshape(-1).view(np.uint8)
-    each(lambda piece: memory[piece][::4096].fill(0), pieces(memory.size, 1 << 23))
+    data = array.reshape(-1).view(np.uint8)
+    each(lambda piece: data[piece][::4096].fill(0), pieces(data.size, 1 << 23))
     return array

@@ -1,5 +1,7 @@
+import numpy as np
 import pytest
 
+from kamcore import NoTorus, memory, parallel
 from kamcore.memory import cgroup_limits
 
 V1 = "4:memory:/slurm/job\n1:cpu,cpuacct:/other\n0::/"
@@ -27,3 +29,17 @@ def test_the_least_limit_above_the_process_counts(tmp_path, membership, files, l
 
 def test_a_system_without_cgroups_has_no_limit(tmp_path):
     assert not list(cgroup_limits(tmp_path))
+
+
+def test_work_is_stopped_once_it_holds_more_than_its_limit(monkeypatch):
+    monkeypatch.setattr(memory, "CHECK_SECONDS", 0)
+    monkeypatch.setattr(memory, "OWN_MEMORY", 0)
+    held = []
+
+    def allocate(_):
+        held.append(np.ones(5_000_000))  # 40 MB
+
+    with pytest.raises(NoTorus, match=r"more than 0\.2 GB") as failure, memory.held_to(2e8):
+        parallel.each(allocate, range(10))
+    assert failure.value.kind == "memory" and 4 <= len(held) <= 7
+    assert len(parallel.each(allocate, range(2))) == 2  # The limit has ended with its block.

@@ -72,6 +72,19 @@ def mul(x: Ball, y: Ball) -> Ball:
 
 
 @inline
+def real_mul(x: Ball, y: Ball) -> Ball:
+    """Return `mul` of two balls whose centres are real, which needs no square roots."""
+    a, b = x[0].real, y[0].real
+    return rounded(complex(a * b), abs(a) * y[1] + x[1] * (abs(b) + y[1]))
+
+
+@inline
+def on_real_axis(x: Ball) -> Ball:
+    """Return a ball with a real centre that contains x."""
+    return complex(x[0].real), x[1] if x[0].imag == 0 else round_up(x[1] + abs(x[0].imag))
+
+
+@inline
 def scale(factor: complex, x: Ball) -> Ball:
     """Multiply a ball by an exact number."""
     return rounded(factor * x[0], modulus(factor) * x[1])

@@ -20,9 +20,11 @@ import numpy as np
 
 from kamcore import parallel
 from kamcore.fourier.grid import NOISE, Grid, half_shape, transform
+from kamcore.fourier.slab_transform import slab_transform
 from kamcore.models.structure import EVEN
 
 PIECE = 1 << 15  # One task of a thread has this many points or modes.
+LARGE_SLAB = 1 << 18  # points
 CORNER = 0.35  # A mode is in a corner if every |m_j| exceeds this fraction of its axis's size.
 CORNER_LINES = 64  # The corners are sampled on at most this many lines.
 
@@ -93,14 +95,7 @@ class Slabs:
 
     def values(self, piece: slice) -> np.ndarray:
         """Return the values on some slabs, with shape (functions, points)."""
-        shape, slabs = slab_shape(self.grid), self.slabs[piece]
-        result = np.empty((len(self.parities), len(slabs), *shape))
-        spectra = np.zeros((len(slabs), prod(half_shape(shape))), complex)
-        for j, target in enumerate(result):
-            for spectrum, (lines, terms) in zip(spectra, slabs, strict=True):
-                spectrum[lines] = terms[j]
-            target[...] = transform(spectra.reshape(-1, *half_shape(shape)), "c2r", shape[-1])
-        return result.reshape(len(result), -1)
+        return slab_values(self.slabs[piece], slab_shape(self.grid))
 
     def means(self) -> np.ndarray:
         """Return the averages of EVEN functions over the torus."""
@@ -131,6 +126,25 @@ class Slabs:
             total.terms[:, np.searchsorted(total.lines, theirs.lines)] += matrix @ theirs.terms
 
         parallel.each(add_to, range(len(self.slabs)))
+
+    def drop_lines(self, threshold: float) -> None:
+        """Drop the lines on which no coefficient can exceed the threshold, but keep the mean.
+
+        A coefficient is at most the mean of its line's moduli over the slabs.
+        """
+        sums = np.zeros(prod(_spectrum_shape(self.grid)))
+        sizes = parallel.each(lambda slab: abs(slab.terms).max(axis=0), self.slabs)
+        for slab, size in zip(self.slabs, sizes, strict=True):
+            sums[slab.lines] += size
+        is_kept = 2 * sums > threshold * self.grid[-1]
+        is_kept[0] = True
+
+        def thin(t: int) -> None:
+            lines, terms = self.slabs[t]
+            kept = np.flatnonzero(is_kept[lines])
+            self.slabs[t] = Slab(lines[kept], terms.take(kept, axis=1))
+
+        parallel.each(thin, range(len(self.slabs)))
 
     def each_series(
         self, function: Callable[[Modes, np.ndarray], Result], parities: Sequence[int] = ()
@@ -191,19 +205,25 @@ class Slabs:
 
     def on_grid(self, grid: tuple[int, ...]) -> Slabs:
         """Return the same functions on a grid that is at least as fine."""
-
-        def below_nyquist(modes: Modes, series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            kept = np.ones(series.shape[1:], bool)
-            for indices, size in zip(modes, self.grid, strict=True):
-                kept &= 2 * abs(indices) < size
-            return select_modes(modes, kept), (series * (1 + is_mirrored(modes)))[:, kept]
-
         if grid == self.grid:
             return self
-        modes, rows = zip(*self.each_series(below_nyquist), strict=True)
-        return Slabs.from_coefficients(grid, self.parities, np.vstack(modes), np.hstack(rows))
+        lines, half, old = self._align(), _spectrum_shape(grid), slab_shape(self.grid)
+        modes = line_modes(self.grid, lines)
+        (kept,) = np.nonzero((2 * abs(modes.T) < old).all(axis=1))  # Nyquist's modes are dropped.
+        last = np.arange(1 - self.grid[-1] // 2, self.grid[-1] // 2)
+        terms = np.empty((grid[-1] // 2 + 1, len(self.parities), len(kept)), complex)
 
-    def _series(self, lines: np.ndarray, piece: slice) -> tuple[Modes, np.ndarray]:
+        def enter(piece: slice) -> None:
+            for j, series in enumerate(self._series(lines, kept[piece])[1]):
+                padded = np.zeros((len(series), grid[-1]))
+                padded[:, last] = series[:, last]
+                terms[:, j, piece] = _to_slabs(padded, self.parities[j]).T
+
+        parallel.each(enter, self._pieces(kept))
+        moved = np.ravel_multi_index(tuple(modes[:, kept]), half, "wrap")
+        return Slabs(grid, self.parities, [Slab(moved, entry) for entry in terms])
+
+    def _series(self, lines: np.ndarray, piece: slice | np.ndarray) -> tuple[Modes, np.ndarray]:
         others = np.unravel_index(lines[piece, None], _spectrum_shape(self.grid))
         positions = *others[: len(self.grid) - 1], np.arange(self.grid[-1])[None]
         terms = np.stack([slab.terms[:, piece] for slab in self.slabs], axis=-1)
@@ -230,6 +250,30 @@ class Slabs:
 def slab_shape(grid: tuple[int, ...]) -> tuple[int, ...]:
     """Return the shape of a slab, which is (1,) for a grid of one axis."""
     return grid[:-1] or (1,)
+
+
+def line_modes(grid: tuple[int, ...], lines: np.ndarray) -> np.ndarray:
+    """Return the indices (axes of a slab, lines) that the modes of each line share."""
+    positions = np.unravel_index(lines, _spectrum_shape(grid))
+    return np.array(Grid(slab_shape(grid)).modes_at(positions))
+
+
+def slab_values(slabs: Sequence[Slab], shape: tuple[int, ...]) -> np.ndarray:
+    """Return the values (functions, points) on some slabs of this shape."""
+    half, result = shape[-1] // 2 + 1, np.empty((len(slabs[0].terms), len(slabs), *shape))
+    parts = [np.divmod(slab.lines, half) for slab in slabs]
+    width = min(half, max(last.max(initial=0) for _, last in parts) // 8 * 8 + 9)
+    positions = [others * width + last for others, last in parts]
+
+    def fill(j: int) -> None:
+        plan = slab_transform(result.shape[1:], width)
+        plan.spectra.fill(0)
+        for spectrum, slab, at in zip(plan.spectra, slabs, positions, strict=True):
+            spectrum.reshape(-1)[at] = slab.terms[j]
+        result[j] = plan.to_values()
+
+    parallel.each(fill, range(len(result)))
+    return result.reshape(len(result), -1)
 
 
 def linear(vector: np.ndarray, grid: tuple[int, ...], piece: slice) -> np.ndarray:
@@ -263,17 +307,21 @@ def transform_slabs(values: np.ndarray, threshold: float) -> list[Slab]:
     """
     count, slabs, *shape = values.shape
     spectra = np.empty((count, slabs, prod(half_shape(shape))), complex)
-    is_large = np.zeros(spectra.shape[1:], bool)
-    for function, terms in zip(values, spectra, strict=True):
-        np.multiply(transform(function, "r2c").reshape(slabs, -1), 1 / prod(shape), out=terms)
-        sizes = abs(terms)
-        is_large |= sizes > np.maximum(threshold, NOISE * sizes.max(axis=1, keepdims=True))
-    return [Slab(np.flatnonzero(kept), spectra[:, t, kept]) for t, kept in enumerate(is_large)]
+
+    def fill(j: int) -> np.ndarray:
+        plan = slab_transform(values.shape[1:], shape[-1] // 2 + 1)
+        np.multiply(plan.to_spectra(values[j]).reshape(slabs, -1), 1 / prod(shape), out=spectra[j])
+        sizes = abs(spectra[j])
+        return sizes > np.maximum(threshold, NOISE * sizes.max(axis=1, keepdims=True))
+
+    is_large = np.any(parallel.each(fill, range(count)), axis=0)
+    lines = map(np.flatnonzero, is_large)
+    return [Slab(kept, spectra[:, t].take(kept, axis=1)) for t, kept in enumerate(lines)]
 
 
 def pointwise(
     function: Callable[[list[np.ndarray], slice], np.ndarray],
-    sources: list[Slabs],
+    sources: Sequence[Slabs],
     parities: Sequence[int],
     threshold: float = 0,
     consumed: int = 0,
@@ -292,7 +340,10 @@ def pointwise(
         return transform_slabs(values.reshape(len(values), -1, *slab_shape(grid)), threshold)
 
     pieces = parallel.pieces(grid[-1] // 2 + 1, max(1, PIECE // prod(slab_shape(grid))))
-    return Slabs(grid, parities, [slab for part in parallel.each(visit, pieces) for slab in part])
+    # The threads share the work on a large slab, so that the memory does not grow with them.
+    is_large = prod(slab_shape(grid)) > LARGE_SLAB
+    parts = map(visit, pieces) if is_large else parallel.each(visit, pieces)
+    return Slabs(grid, parities, [slab for part in parts for slab in part])
 
 
 def _is_in_corner(modes: Sequence[np.ndarray], grid: tuple[int, ...]) -> np.ndarray:

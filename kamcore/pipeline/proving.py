@@ -13,7 +13,7 @@ from typing import Any
 from kamcore import files, parallel
 from kamcore.config.schema import ProofSettings
 from kamcore.errors import InputError, NoTorus
-from kamcore.memory import memory_limit
+from kamcore.memory import held_to, memory_limit
 from kamcore.models import planetary
 from kamcore.pipeline.refining import Refinement, nonresonant, refine
 from kamcore.pipeline.stage_files import StageFile
@@ -28,7 +28,6 @@ from kamcore.proof.tuning.estimate import Estimate, estimate
 from kamcore.proof.tuning.search import LOSS, ParameterSearch
 from kamcore.records import Record
 from kamcore.solver.iteration import step_memory
-from kamcore.solver.levels import levels
 from kamcore.solver.refinement import limbs_for
 from kamcore.solver.restart import Folder, Restart
 from kamcore.solver.slab_ranges import ALONE, Sharing
@@ -113,9 +112,10 @@ def prove_as_given(
     """Return the certificate of a torus at the error that it has, without refining it."""
     forecast = None
     try:
-        forecast = _estimate_proof(torus, proof)
-        return _try_proof(torus, forecast, memory, sharing)
-    except Unproved as failure:
+        with held_to(memory):
+            forecast = _estimate_proof(torus, proof)
+            return _try_proof(torus, forecast, memory, sharing)
+    except (Unproved, NoTorus) as failure:
         return _failed_certificate(torus, failure, forecast)
 
 
@@ -150,35 +150,35 @@ def refine_and_prove(
         torus, progress = saved, ProofProgress.from_json(state)
     try:
         _require_provable(torus)
-        while True:
-            target, loss, rounds_left = progress.target, progress.loss, progress.rounds_left
-            for level in levels(target):
-                if level < torus.error or (
-                    level == target and torus.frequency != nonresonant(torus)
-                ):
+        with held_to(memory):
+            while True:
+                target, loss, rounds_left = progress.target, progress.loss, progress.rounds_left
+                if target < torus.error or torus.frequency != nonresonant(torus):
                     require_memory(torus, target, memory)
                     torus, history = refine(
-                        torus, level, progress.history, memory, restart, sharing
+                        torus, target, progress.history, memory, restart, sharing, is_rough=True
                     )
-                    progress = progress.model_copy(update={"history": history})
+                    progress = progress.model_copy(
+                        update={"history": history, "target": torus.error}
+                    )
                     restart_points.save(torus, progress.to_json())
-            forecast = _estimate_proof(torus, proof)
-            if forecast.strips[0].margin >= loss + SPARE_DIGITS / 2 or not rounds_left:
-                least_margin = SPARE_DIGITS / 4 if rounds_left else -inf
-                try:
-                    certificate = _try_proof(torus, forecast, memory, sharing, least_margin)
-                    if not (rounds_left and _lacks_digits(certificate)):
-                        return torus, progress.history, certificate
-                    margin = certificate.margin_digits or 0
-                except Shortfall as shortfall:
-                    margin = shortfall.margin
-                loss = forecast.strips[0].margin - margin
-            target = _round_down(needed_error(torus, forecast, loss + SPARE_DIGITS))
-            log.info("The proof should need an error of %.0e", target)
-            progress = ProofProgress(
-                history=progress.history, target=target, loss=loss, rounds_left=rounds_left - 1
-            )
-            restart_points.save(torus, progress.to_json())
+                forecast = _estimate_proof(torus, proof)
+                if forecast.strips[0].margin >= loss + SPARE_DIGITS / 2 or not rounds_left:
+                    least_margin = SPARE_DIGITS / 4 if rounds_left else -inf
+                    try:
+                        certificate = _try_proof(torus, forecast, memory, sharing, least_margin)
+                        if not (rounds_left and _lacks_digits(certificate)):
+                            return torus, progress.history, certificate
+                        margin = certificate.margin_digits or 0
+                    except Shortfall as shortfall:
+                        margin = shortfall.margin
+                    loss = forecast.strips[0].margin - margin
+                target = _round_down(needed_error(torus, forecast, loss + SPARE_DIGITS))
+                log.info("The proof should need an error of %.0e", target)
+                progress = ProofProgress(
+                    history=progress.history, target=target, loss=loss, rounds_left=rounds_left - 1
+                )
+                restart_points.save(torus, progress.to_json())
     except (Unproved, NoTorus) as failure:
         with suppress(Unproved):  # if the first level failed, the given torus tells what is missing
             _require_provable(torus)

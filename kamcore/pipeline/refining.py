@@ -48,10 +48,13 @@ def refine(
     restart: Folder = None,
     sharing: Sharing = ALONE,
     is_default: bool = False,
+    *,
+    is_rough: bool = False,
 ) -> tuple[Torus, Refinement]:
     """Refine a torus to the error `target`, or further if it disagrees with an integration.
 
-    More than two planets are not held to a target that `is_default`.
+    More than two planets are not held to a target that `is_default`. A proof's own refinement
+    `is_rough`, and may end a little above its target.
     """
     levels = list(history.levels if history else [])
     if torus.is_sparse:
@@ -71,7 +74,7 @@ def refine(
     for _ in range(1 + EXTRA_LEVELS):
         start, goal = scaling.in_unit(torus, unit), target / max(1, unit)
         refined, level = refinement.refine(
-            start, nonresonant(torus), goal, memory, restart, sharing
+            start, nonresonant(torus), goal, memory, restart, sharing, is_rough=is_rough
         )
         torus = scaling.from_unit(refined, unit, torus.model)
         levels.append(level.model_copy(update={"target": target, "error": torus.error}))

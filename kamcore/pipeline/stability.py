@@ -11,6 +11,7 @@ import numpy as np
 from kamcore.config.schema import MOST_WITHIN, StabilitySettings
 from kamcore.dynamics.system import System
 from kamcore.errors import InputError, NoTorus
+from kamcore.memory import held_to
 from kamcore.models.bodies import Bodies, unit_of_time
 from kamcore.pipeline.find_torus import Call, SystemInput
 from kamcore.pipeline.parameters import MeasuredParameters, Parameters
@@ -159,24 +160,29 @@ def _refine_and_prove(
             torus, progress = saved[-1][0], StabilityProgress.from_json(saved[-1][1])
         else:
             torus, progress = _exact(torus, claim.bodies, memory, restart), StabilityProgress()
-        while True:
-            if progress.target < torus.error:
-                torus, progress = _refined(torus, progress, claim.bodies, memory, restart, sharing)
+        with held_to(memory):
+            while True:
+                if progress.target < torus.error:
+                    torus, progress = _refined(
+                        torus, progress, claim.bodies, memory, restart, sharing
+                    )
+                    restart_points.save(torus, progress.to_json())
+                forecast, loss = estimate_stability(torus, time), progress.loss
+                margin = forecast.strips[0].margin
+                is_last = not progress.rounds_left or torus.error < 10 * progress.least_target
+                if is_last or margin >= loss + LEAST_MARGIN:
+                    try:
+                        least = -inf if is_last else LEAST_MARGIN
+                        return torus, _prove(
+                            torus, forecast, claim, progress, least, memory, sharing
+                        )
+                    except Shortfall as shortfall:
+                        loss = margin - shortfall.margin
+                target = _next_target(torus, needed_error(torus, forecast, loss + MARGIN))
+                log.info("Refining to an error of %.0e", target)
+                update = {"target": target, "loss": loss, "rounds_left": progress.rounds_left - 1}
+                progress = _within_memory(torus, progress.model_copy(update=update), memory)
                 restart_points.save(torus, progress.to_json())
-            forecast, loss = estimate_stability(torus, time), progress.loss
-            margin = forecast.strips[0].margin
-            is_last = not progress.rounds_left or torus.error < 10 * progress.least_target
-            if is_last or margin >= loss + LEAST_MARGIN:
-                try:
-                    least = -inf if is_last else LEAST_MARGIN
-                    return torus, _prove(torus, forecast, claim, progress, least, memory, sharing)
-                except Shortfall as shortfall:
-                    loss = margin - shortfall.margin
-            target = _next_target(torus, needed_error(torus, forecast, loss + MARGIN))
-            log.info("Refining to an error of %.0e", target)
-            update = {"target": target, "loss": loss, "rounds_left": progress.rounds_left - 1}
-            progress = _within_memory(torus, progress.model_copy(update=update), memory)
-            restart_points.save(torus, progress.to_json())
     except (Unproved, NoTorus) as failure:
         reason = f"Not proved: {str(failure).rstrip('.')}."
         return torus, StabilityCertificate(**claim._replace(time=0)._asdict(), reason=reason)
@@ -184,8 +190,9 @@ def _refine_and_prove(
 
 def _next_target(torus: Torus, needed: float) -> float:
     """Return the error to refine to. A first guess takes several steps, so on a small grid."""
-    first = FIRST_TARGET * torus.frequency.fastest
-    return float(f"{first if LONG_WAY * needed < first < torus.error / 2 else needed:.0e}")
+    first, fastest = FIRST_TARGET * torus.frequency.fastest, torus.frequency.fastest
+    is_guess = torus.error > refinement.LINEAR * fastest
+    return float(f"{first if is_guess and LONG_WAY * needed < first else needed:.0e}")
 
 
 def _exact(torus: Torus, bodies: Bodies, memory: float, restart: Folder) -> Torus:
@@ -211,12 +218,13 @@ def _refined(
         refined, _ = refinement.refine(
             *(torus, torus.frequency, target, memory, restart, sharing),
             constrain=lambda near: nearest_point(near, bodies, target).constraint,
+            is_rough=True,
         )
     except NoTorus as failure:
         limit = f"A longer time needs a finer torus. {str(failure).split(' It started')[0]}"
         update = {"target": inf, "least_target": (target * torus.error) ** 0.5, "limit": limit}
         return torus, progress.model_copy(update=update)
-    return refined, progress
+    return refined, progress.model_copy(update={"target": inf})
 
 
 def _within_memory(torus: Torus, progress: StabilityProgress, memory: float) -> StabilityProgress:

@@ -75,7 +75,12 @@ def _levels(experiment: Experiment) -> list[dict[str, Any]]:
 
 
 def _has_norms(experiment: Experiment) -> bool:
-    """A proof of stability needs no KAM theorem, so that is then checked only on request."""
+    """A proof makes no use of the sampled norms, so it has them only for the sake of a verdict.
+
+    A proof of stability needs no KAM theorem, so the verdicts are then given only on request.
+    """
+    if experiment.proof and not experiment.check.verdicts:
+        return False
     is_requested = "check" in experiment.model_fields_set and bool(experiment.check.verdicts)
     return is_requested or not experiment.stability
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from kamcore import memory
 from kamcore.models import Planets
 from kamcore.proof import ranges, theorem
 from kamcore.proof.candidate import Candidate, Unproved, inflated, read_only
@@ -168,6 +169,7 @@ class Enclosures:
 
         def enclose() -> Arrays:
             log.info("Enclosing %s", name)
+            memory.release()
             try:
                 return bound()
             except Unproved as failure:

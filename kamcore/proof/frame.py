@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from math import prod
 from typing import Any, NamedTuple
 
@@ -25,6 +25,7 @@ from kamcore.proof.candidate import (
     Candidate,
     Strip,
     Unproved,
+    exponentials,
     inflated,
     leading_indices,
     upper,
@@ -254,27 +255,35 @@ def guess_inverse_gram(candidate: Candidate, strip: Strip, defect: float) -> App
     if grid.size > MOST_POINTS:
         raise Unproved("the spectrum of DK is too wide")
     torus = replace(candidate.torus, modes=leading.modes, coefficients=leading.terms)
-    tangent = chart.basis.T @ np.reshape(torus.tangents(grid), (2 * d, d, -1))
-    tangent *= chart.factors[:, None, None]
+    tangent = np.reshape(torus.tangents(grid), (2 * d, d, -1))
+    for row, factor in zip(tangent, chart.factors, strict=True):
+        row[:] = factor * chart.basis.T @ row
     sizes, axes = np.linalg.eigh(sum(row @ row.T for row in tangent) / tangent.shape[-1])
     if not sizes.min() > 0:
         raise Unproved("L^T L is singular")
     mixing = axes / np.sqrt(sizes) @ axes.T
-    tangent = (mixing.T @ tangent).reshape(2 * d * d, -1)
-    triangle = np.triu_indices(d)
+    for row in tangent:
+        row[:] = mixing.T @ row
+    triangle, scale = np.triu_indices(d), parallel.largest(tangent)
     tape = trace(lambda z: geometry.inverse_gram(z.reshape(-1, d))[triangle], 2 * d * d)
-    if not np.isfinite(values := evaluate(tape, tangent)).all():
+    if not np.isfinite(values := evaluate(tape, tangent.reshape(2 * d * d, -1))).all():
         raise Unproved("L^T L is singular")
+    del tangent, row
     series = grid.series(values, np.zeros_like(values)).reshape(len(values), -1)
-    series *= abs(series) > 1e-14 * abs(series).max()  # the strip would magnify rounding noise
+    noise = 1e-14 * parallel.largest(series)  # The strip would magnify it.
+    weight = reduce(np.multiply.outer, exponentials(strip, map(np.ravel, grid.modes))).ravel()
 
-    modes = np.stack(np.broadcast_arrays(*grid.modes), axis=-1).reshape(-1, d)
-    sizes = abs(series) * weights(strip, modes)
-    scale = max(abs(entry).max() for entry in tangent)
-    positions = [leading_indices(size, defect / scale**2, MOST_TERMS) for size in sizes]
+    def leading_terms(entry: np.ndarray) -> tuple[Terms, float]:
+        entry *= abs(entry) > noise
+        sizes = abs(entry) * weight
+        kept = leading_indices(sizes, defect / scale**2, MOST_TERMS)
+        modes = np.transpose(grid.modes_at(np.unravel_index(kept, grid.shape)))
+        return (modes, entry[kept]), sizes.sum()
+
+    terms, norms = zip(*map(leading_terms, series), strict=True)
     numbers = np.zeros((d, d), int)
     numbers[triangle] = range(len(series))
     numbers = geometry.symmetric(numbers)
-    terms = [[(modes[positions[i]], series[i, positions[i]]) for i in row] for row in numbers]
-    norm = sizes.sum(axis=1)[numbers].sum(axis=1).max()
-    return ApproximateInverse(mixing, terms, defect / (d * scale * norm))
+    norm = np.take(norms, numbers).sum(axis=1).max()
+    inverse = [[terms[i] for i in row] for row in numbers]
+    return ApproximateInverse(mixing, inverse, defect / (d * scale * norm))

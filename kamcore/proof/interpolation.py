@@ -5,8 +5,9 @@ has a term factor_i F_i, where F_i bounds |f| on a strip that is wide along that
 docs/proof.md, "Aliasing" and "Values on a grid".
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from math import prod
+from operator import getitem
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from kamcore.tapes.tape import Tape
 GRID_ACCURACY = 1e-13  # of K and DK on the grid, unless the proof's parameters give another
 MOST_POINTS = 1 << 26
 LARGEST_BOX = 1 << 22  # of modes
+BLOCK_POINTS, BLOCK_MODES = 1 << 15, 1 << 21  # So many are evaluated, or transformed, at a time.
 LONGEST_AXIS = 1 << 13  # whose transform is taken, since that is a product with a matrix
 
 
@@ -81,50 +83,65 @@ class GridValues(NamedTuple):
         error = float(inflated(self.mean_radius + rounding))
         return sum(map(Arb, sums.tolist()), Arb(0)) / prod(grid) + Arb(0, error)
 
-    def weighted_transform(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return a and b with weights |c| <= a + b, for the discrete transform c of the centres.
+    def transform_sizes(self) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
+        """Yield blocks of modes m, and bounds on |c_m| for the discrete transform of the centres.
 
-        The array a comes from the computed transform, and b from its rounding (docs/proof.md,
-        "Values on a grid"). They are bounds only within an `inflated` sum. Index 0 is the mode
-        -size / 2.
+        A block is the product of one array of indices for each axis, and each mode of the grid is
+        in one block. A bound includes the transform's rounding (docs/proof.md, "Values on a grid"),
+        and holds only within an `inflated` sum.
         """
-        grid, series = self.centres.shape, self.centres
+        grid = self.centres.shape
+        half, (first, *others) = grid[0] // 2, [np.arange(n) - n // 2 for n in grid]
         if max(grid) > LONGEST_AXIS or any(size % 2 for size in grid):
-            return np.full_like(weights, np.inf), weights
-        for size in grid:
-            series = np.tensordot(series, fourier_matrix(size // 2, size)[:-1].conj(), (0, 1))
-        rounding = sum(n + 2 for n in grid) * SLACK * abs(self.centres).max()
-        return weights * (abs(series.real) + abs(series.imag)) / prod(grid), weights * rounding
+            yield [first, *others], np.full(grid, np.inf)
+            return
+        matrices = [fourier_matrix(size // 2, size)[:-1].conj() for size in grid]
+        rounding = sum(n + 2 for n in grid) * SLACK * parallel.largest(self.centres)
+        for rows in parallel.pieces(half + 1, max(2, BLOCK_MODES // prod(grid[1:]))):
+            waves = np.ascontiguousarray(matrices[0][rows].T).view(float)
+            series = np.tensordot(self.centres, waves, (0, 0)).view(complex)
+            for matrix in matrices[1:]:
+                series = np.tensordot(series, matrix, (0, 1))
+            sizes = (abs(series.real) + abs(series.imag)) / prod(grid) + rounding
+            yield [first[rows], *others], sizes
+            # The centres are real, so |c_-m| = |c_m|. The index -n / 2 is its own mirror image.
+            if (has_mirror := first[rows] % half != 0).any():
+                mirrored = [np.append(m[0], -m[1:]) for m in others]
+                yield [-first[rows][has_mirror], *mirrored], sizes[has_mirror]
 
 
 def enclose_on_grid(
     candidate: Candidate, tape: Tape, grid: tuple[int, ...], accuracy: float = GRID_ACCURACY
-) -> list[GridValues]:
+) -> Iterator[GridValues]:
     """Enclose each output of a tape of K, or of K and DK Q, at the points of a real grid.
 
-    The outputs must be even in theta, so that only half of the slabs are evaluated (docs/proof.md,
-    "Values on a grid").
+    The outputs must be even in theta, so that only half of the slabs are evaluated and kept
+    (docs/proof.md, "Values on a grid").
     """
     d = candidate.dimension
     signs = [ODD] * d + [EVEN] * d + [EVEN] * d * d + [ODD] * d * d
     if set(parities(tape, signs)) != {EVEN}:
         raise Unproved("a function is not even")
     slabs = SlabEvaluator(candidate, tape, grid, accuracy)
-    centres = np.empty((len(tape.outputs), *grid))
-    mirrored: Any = slice(None), *np.ix_(*(-np.arange(n) % n for n in grid[1:]))
-    radii = np.empty((3, len(centres), grid[0]))
+    halves = np.empty((len(tape.outputs), grid[0] // 2 + 1, *grid[1:]))
+    mirrored: Any = np.ix_(*(-np.arange(n) % n for n in grid[1:]))
 
-    def slab(k: int) -> None:
-        centre, radius = slabs(k)
-        values = centre.real.reshape(-1, *grid[1:])
-        centres[:, -k] = values[mirrored]
-        centres[:, k] = values
-        moments = radius.max(axis=1), radius.mean(axis=1), (radius * radius).mean(axis=1)
-        radii[..., -k] = radii[..., k] = moments
+    def slab(k: int) -> np.ndarray:
+        return slabs(k, halves[:, k].reshape(len(halves), -1))
 
-    parallel.each(slab, range(grid[0] // 2 + 1))
-    moments = radii[0].max(axis=1), radii[1].mean(axis=1), np.sqrt(radii[2].mean(axis=1))
-    return list(map(GridValues, centres, *inflated(np.array(moments))))
+    def whole(half: np.ndarray) -> np.ndarray:
+        centres = np.empty(grid)
+        for k, values in enumerate(half):
+            centres[-k] = values[mirrored]
+            centres[k] = values
+        return centres
+
+    # The threads share the work on a large slab, so that the memory does not grow with them.
+    ks = range(halves.shape[1])
+    radii = np.array(list(map(slab, ks)) if len(slabs.pieces) > 8 else parallel.each(slab, ks))
+    means = np.tensordot([2 if 2 * k % grid[0] else 1 for k in ks], radii[:, 1:], 1) / prod(grid)
+    moments = radii[:, 0].max(axis=0), means[0], np.sqrt(means[1])
+    return map(GridValues, map(whole, halves), *inflated(np.array(moments)))
 
 
 class SlabEvaluator:
@@ -144,33 +161,47 @@ class SlabEvaluator:
         max_index = abs(modes).max(axis=0)
         if prod(grid) > MOST_POINTS or prod((2 * max_index + 1).tolist()) > LARGEST_BOX:
             raise Unproved("it needs too many points")
-        self._box = np.zeros((len(terms), d, *(2 * max_index + 1)))
-        self._box[:, :, *(modes + max_index).T] = terms
+        self._box = np.zeros((len(terms), d, *np.roll(2 * max_index + 1, -1)))  # first angle last
+        self._box[:, :, *np.roll(modes + max_index, -1, axis=1).T] = terms
         self._angles = [[float(TWO_PI * k / n) for k in range(n)] for n in grid]
         self._matrices = list(map(fourier_matrix, max_index, grid))
         # Each exp(i m theta) has modulus 1, so a sum errs by a multiple of the sum of its |terms|.
         errors = inflated(tails + (2 * max_index + 2).sum() * SLACK * abs(terms).sum(axis=2))
         self._radius = np.append(np.full(d, 8 * SLACK), _state_rows(errors, errors, errors))
+        rows = max(1, BLOCK_POINTS // prod(grid[2:]))
+        self.pieces = parallel.pieces(prod(grid[1:2]), rows)  # of the second axis, if there is one
 
-    def __call__(self, k: int) -> Balls:
-        """Return balls (outputs, points) that contain the outputs on slab k."""
+    def __call__(self, k: int, centres: np.ndarray) -> np.ndarray:
+        """Fill in the centres (outputs, points) of balls that contain the outputs on slab k.
+
+        Return three rows: the largest of each output's radii, their sum, and that of their squares.
+        """
         (first, *angles), (orders, d) = self._angles, self._box.shape[:2]
-        z = np.tensordot(self._box, self._matrices[0][:, [k]].view(float), (2, 0)).view(complex)
-        for matrix in self._matrices[1:]:
-            z = np.tensordot(z, matrix, (2, 0))
-        z = z.reshape(orders, d, -1)
-        theta = np.reshape(np.meshgrid(first[k], *angles, indexing="ij"), (d, -1))
-        centre = np.vstack([theta, _state_rows(z.real, z.imag, -z.imag)])
-        radius = np.broadcast_to(self._radius[:, None], centre.shape)
-        values = evaluate(self._tape, Balls(centre, radius))
-        if not np.isfinite(values.radius).all():
-            raise Unproved("the torus comes too close to a singularity")
-        return values
+        waves = self._matrices[0][:, [k]].view(float)
+        series = np.tensordot(self._box, waves, 1).view(complex)
+
+        def enclose(piece: slice) -> list[np.ndarray]:
+            z, cuts = series, [piece, *[slice(None)] * d]
+            for matrix, cut in zip(self._matrices[1:], cuts, strict=False):
+                z = np.tensordot(z, matrix[:, cut], (2, 0))
+            z, axes = z.reshape(orders, d, -1), map(getitem, angles, cuts)
+            theta = np.reshape(np.meshgrid(first[k], *axes, indexing="ij"), (d, -1))
+            centre = np.vstack([theta, _state_rows(z.real, z.imag, -z.imag)])
+            radius = np.broadcast_to(self._radius[:, None], centre.shape)
+            centre, radius = evaluate(self._tape, Balls(centre, radius))
+            if not np.isfinite(radius).all():
+                raise Unproved("the torus comes too close to a singularity")
+            width = centres.shape[1] // self.pieces[-1].stop
+            centres[:, piece.start * width : piece.stop * width] = centre.real
+            return [radius.max(axis=1), radius.sum(axis=1), (radius * radius).sum(axis=1)]
+
+        radii = np.array(parallel.each(enclose, self.pieces))
+        return np.vstack([radii[:, 0].max(axis=0), radii[:, 1:].sum(axis=0)])
 
 
 def grid_memory(outputs: int, grid: tuple[int, ...]) -> int:
     """Estimate the bytes of `enclose_on_grid`, and of transforming one output at a time."""
-    return 8 * (outputs + 8) * prod(grid)
+    return (4 * outputs + 24) * prod(grid)
 
 
 def fits_in_box(candidate: Candidate, accuracy: float) -> bool:

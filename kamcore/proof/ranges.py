@@ -173,10 +173,12 @@ def _excess_between_points(values: GridValues) -> float:
     The gradient vanishes at the extreme, so Taylor's formula gives
     sum_m |P_m| (pi sum_j |m_j| / n_j)^2 / 2 at the nearest point of the grid.
     """
-    turns = reduce(np.add.outer, (abs(np.arange(n) - n // 2) / n for n in values.centres.shape))
-    weights = 4.94 * turns * turns  # above pi^2 / 2
-    computed, rounding = values.weighted_transform(weights)
-    return computed.sum() + rounding.sum() + np.sqrt((weights * weights).sum()) * values.rms_radius
+    total = squares = 0.0
+    for modes, sizes in values.transform_sizes():
+        turns = reduce(np.add.outer, map(np.divide, map(abs, modes), values.centres.shape))
+        weights = 4.94 * turns * turns  # above pi^2 / 2
+        total, squares = total + (weights * sizes).sum(), squares + (weights * weights).sum()
+    return total + np.sqrt(squares) * values.rms_radius
 
 
 def _roots(squares: np.ndarray) -> Interval:

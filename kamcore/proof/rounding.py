@@ -8,12 +8,13 @@ each line.
 from collections.abc import Iterator
 from fractions import Fraction
 from functools import partial
-from math import prod
+from math import frexp, ldexp, prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kamcore import parallel
+from kamcore.arithmetic.compiling import compiled
 from kamcore.arithmetic.exact import Arb, ball
 from kamcore.arithmetic.fft import FFT_RANGE, transform
 from kamcore.arithmetic.limbs import LIMB_BITS, LimbOverflow, from_floats, to_floats
@@ -190,20 +191,49 @@ def _blocks(lines: np.ndarray) -> list[tuple[slice, slice]]:
 
 
 def _transform_block(lines: np.ndarray, block: tuple[slice, slice]) -> None:
-    view = lines[:, block[0], :, block[1]].swapaxes(2, 3)
-    view[...] = _transformed(view.reshape(2, -1, lines.shape[2])).reshape(view.shape)
-
-
-def _transformed(parts: np.ndarray) -> np.ndarray:
-    """Transform lines of floats (real or imaginary, lines, length), working in two limbs."""
-    _, lines, length = parts.shape
-    sums = abs(parts).sum(axis=2).sum(axis=0)
-    if not np.isfinite(sums).all():
+    """Transform some of the lines in place, working in two limbs."""
+    (rows, columns), length = block, lines.shape[2]
+    places = np.reshape(np.mgrid[rows, columns], (2, -1))
+    scaled, scales = _scaled_lines(lines, places)
+    if not np.isfinite(scales).all():
         raise LimbOverflow("the error is not finite")
-    scales = np.ldexp(1.0, np.minimum(6 - np.frexp(sums)[1], 1000))[:, None]
-    scaled = np.zeros((2, -(-lines // LANES) * LANES, length))
-    np.multiply(parts, scales, out=scaled[:, :lines])
-    source = from_floats(scaled.reshape(2, -1, LANES, length).transpose(3, 1, 0, 2), 2)
-    target = empty((1, *source.shape), 2)
-    transform(source, np.arange(length)[None], target)
-    return to_floats(target[0]).transpose(2, 1, 3, 0).reshape(2, -1, length)[:, :lines] / scales
+    target = empty((1, *scaled.shape[:-1]), 2)
+    transform(from_floats(scaled, 2), np.arange(length)[None], target)
+    _put_back(to_floats(target[0]), scales, lines, places)
+
+
+@compiled
+def _scaled_lines(lines: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lines at these places as (length, packs, 2, LANES), and the scale of each.
+
+    The scale is a power of two that brings the sum of the line's absolute values under 64. It is
+    NaN if that sum is not finite.
+    """
+    length, count = lines.shape[2], places.shape[1]
+    scaled, scales = np.zeros((length, -(-count // LANES), 2, LANES)), np.empty(count)
+    for i in range(count):
+        real, imaginary = lines[:, places[0, i], :, places[1, i]]
+        total = 0.0
+        for n in range(length):
+            total += abs(real[n]) + abs(imaginary[n])
+        scale = ldexp(1.0, min(6 - frexp(total)[1], 1000)) if np.isfinite(total) else np.nan
+        scales[i], pack, lane = scale, np.uintp(i // LANES), np.uintp(i % LANES)
+        for n in range(length):
+            scaled[n, pack, 0, lane], scaled[n, pack, 1, lane] = (
+                real[n] * scale,
+                imaginary[n] * scale,
+            )
+    return scaled, scales
+
+
+@compiled
+def _put_back(
+    scaled: np.ndarray, scales: np.ndarray, lines: np.ndarray, places: np.ndarray
+) -> None:
+    """Undo `_scaled_lines`."""
+    for i, scale in enumerate(scales):
+        row, column, factor = np.uintp(places[0, i]), np.uintp(places[1, i]), 1 / scale
+        pack, lane = np.uintp(i // LANES), np.uintp(i % LANES)
+        for part in range(2):
+            for n in range(len(scaled)):
+                lines[part, row, n, column] = scaled[n, pack, part, lane] * factor

@@ -7,6 +7,7 @@ docs/proof.md, "The torsion".
 from collections.abc import Sequence
 from fractions import Fraction
 from functools import reduce
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -78,11 +79,10 @@ def enclose_torsion(
     factors = [upper(2 / (Arb(w) * n).expm1()) for w, n in zip(widths, grid, strict=True)]
     aliased = inflated(np.tensordot(factors, sizes, 1))
     rms = np.tensordot(rms_aliasing(inner, strips, grid), sizes, 1)
-    weights = reduce(np.multiply.outer, exponentials(inner, (np.arange(n) - n // 2 for n in grid)))
     mean = np.empty((d, d), object)
     for a, b, values in zip(*np.triu_indices(d), entries, strict=True):  # T is symmetric
         mean[a, b] = mean[b, a] = values.mean + Arb(0, aliased[a, b])
-        rms[a, b] = rms[b, a] = inflated(rms[a, b] + _weighted_norm(values, weights))
+        rms[a, b] = rms[b, a] = inflated(rms[a, b] + _weighted_norm(values, inner))
     return Torsion(np.reshape(list(map(endpoints, mean.flat)), (d, d, 2)), bound_inverse(mean), rms)
 
 
@@ -104,14 +104,19 @@ def twist_tape(candidate: Candidate) -> Tape:
     return trace(lambda z: geometry.twist(_hessian(candidate, z)), 2 * candidate.dimension)
 
 
-def _weighted_norm(values: GridValues, weights: np.ndarray) -> float:
+def _weighted_norm(values: GridValues, strip: Strip) -> float:
     """Bound the weighted Euclidean norm of the interpolant's coefficients, in an `inflated` sum.
 
     The radii of the balls pass to the coefficients by Parseval's identity.
     """
-    computed, rounding = values.weighted_transform(weights)
-    with np.errstate(over="ignore"):
-        return np.sqrt(np.square(computed + rounding).sum()) + weights.max() * values.rms_radius
+    tables = exponentials(strip, (np.arange(n // 2 + 1) for n in values.centres.shape))
+    total = 0.0
+    for modes, sizes in values.transform_sizes():
+        factors = [table.take(np.abs(m)) for table, m in zip(tables, modes, strict=True)]
+        weights = reduce(np.multiply.outer, factors)
+        with np.errstate(over="ignore"):
+            total += np.square(weights * sizes).sum()
+    return np.sqrt(total) + prod(table.max() for table in tables) * values.rms_radius
 
 
 def torsion_tape(candidate: Candidate) -> Tape:

@@ -5,6 +5,7 @@ digits in a step however small the error already is.
 """
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from math import ceil, log10, prod
 
@@ -82,6 +83,7 @@ class Newton:
     float_solution: Torus | None = None
     sharing: Sharing = ALONE
     constrain: Constrain = refinement_constraint  # for the steps of a refinement
+    negligible: Callable[[Torus, float], float] = negligible_error  # in a mode, for a target
     _linearization: SlabLinearization | None = None
 
     def converge(self, iterate: Iterate) -> Iterate:
@@ -126,7 +128,7 @@ class Newton:
         torus = iterate.torus
         if self.limbs and not self.from_guess:
             release()
-            threshold = negligible_error(torus, self.target) / LINE_MARGIN
+            threshold = self.negligible(torus, self.target) / LINE_MARGIN
             return residual_slabs(torus, self.limbs, threshold, self.sharing)
         if self.limbs:
             error = residual_values(torus, self.limbs)
@@ -154,6 +156,7 @@ class Newton:
         """Apply one correction, and widen the grid if truncation would limit the next one."""
         torus, translation = iterate.torus, iterate.translation
         cutoff = progress.divisor_cutoff(torus)
+        cutoff = replace(cutoff, threshold=self.negligible(torus, self.target))
         # Dropping a term of K causes an error of its size times its frequency m . omega.
         threshold = cutoff.threshold / torus.frequency.fastest / (10 + max(torus.grid) / 10)
         try:
@@ -254,13 +257,14 @@ def step_memory(torus: Torus, limbs: int | None) -> int:
     d, points = torus.dimension, prod(torus.grid)
     if not limbs:
         return BASE_MEMORY + (4 * (2 * d * d + d * (d + 1) // 2) + 48 * d) * points
-    modes, points = expected_modes(torus.grid), int(points * thinning(d))
-    one_torus, error = torus_memory(modes, d, limbs), 8 * d * points
+    # In four angles the spectrum of a function leaves most of the lines of modes empty.
+    modes = max(expected_modes(torus.grid), len(torus.modes))
+    points = int(points * thinning(d) ** 2)
+    one_torus = torus_memory(modes, d, limbs)
+    residual = 8 * d * points + residual_memory(modes // 2, torus.grid, limbs)
     # The frame is held only on the lines of modes of the float64 torus.
-    frame = 10 * d * d * int(points * min(1, (2 / limbs) ** (d - 1)))
-    passes = 14 * d * prod(torus.grid)  # The rounding of a correction reaches nearly every line.
-    working = max(error + residual_memory(modes, torus.grid, limbs), passes, 2 * one_torus)
-    return BASE_MEMORY + frame + one_torus + working
+    correction = (14 * d + 8 * d * d * min(1, (2 / limbs) ** (d - 1))) * points
+    return BASE_MEMORY + one_torus + int(max(residual, correction, 2 * one_torus))
 
 
 def _peak_to_rms(sample: np.ndarray) -> float:

@@ -1,8 +1,9 @@
 """Refine an invariant torus by one level of precision (Figueras and Haro 2025, section 3.2)."""
 
+import logging
 from dataclasses import replace
 from itertools import pairwise
-from math import ceil, log2, log10
+from math import ceil, log2, log10, prod, sqrt
 
 import numpy as np
 
@@ -13,13 +14,18 @@ from kamcore.solver.cohomology import WIDEST_MARGIN
 from kamcore.solver.initial_condition import Constrain, located, refinement_constraint
 from kamcore.solver.iteration import Iterate, Newton, step_memory
 from kamcore.solver.restart import Folder, Restart
+from kamcore.solver.slab_newton import sampled_error
 from kamcore.solver.slab_ranges import ALONE, Sharing
-from kamcore.solver.step_control import NewtonStep, slow_mode_tolerance
+from kamcore.solver.step_control import NewtonStep, negligible_error, slow_mode_tolerance
 from kamcore.torus import store, truncation
 from kamcore.torus.frequency import Frequency
 from kamcore.torus.torus import Torus
 
+log = logging.getLogger(__name__)
+
 SETTLED = 1e-22  # Under this error, the float64 part of a torus no longer changes.
+LINEAR = 1e-16  # Under this share of the largest frequency, each step gains all that it can.
+ROUGH_SHORTFALL = 0.25  # A rough refinement may miss its target by this share of the digits.
 GUARD_BITS = 22  # These bits absorb the rounding errors of millions of modes.
 DIGITS_PER_STEP = 10  # A correction in float64 can gain this many digits.
 
@@ -49,11 +55,15 @@ def refine(
     restart: Folder = None,
     sharing: Sharing = ALONE,
     constrain: Constrain = refinement_constraint,
+    is_rough: bool = False,
 ) -> tuple[Torus, Level]:
     """Return the torus with an invariance error of at most `target`, and a record of the steps.
 
     The result has exactly the given frequency, unless the torus must pass through a state. In that
     case the rational part of the frequency changes.
+
+    A refinement `is_rough` if a proof will enclose its error anyway, and will ask for more digits
+    if it needs them. It then ends once it has gained most of the digits.
     """
     limbs = limbs_for(torus, target)
     saved = Restart(restart, store.fingerprint(torus), frequency.to_json(), target)
@@ -61,18 +71,23 @@ def refine(
     float_solution, errors = None, [torus.error, target]
     if torus.error < SETTLED:
         float_solution = replace(torus, frequency=frequency).significant
+    if torus.error < max(SETTLED, LINEAR * frequency.fastest):
         errors = [torus.error, *intermediate_targets(torus.error, target), target]
+    enough = target * max(1, min(torus.error, frequency.fastest) / target) ** ROUGH_SHORTFALL
+    negligible = _negligible_in_rms if is_rough else negligible_error
     try:
         # Each intermediate target takes one step, on a grid and in limbs that just suffice for it.
         # Only the step to the last target is repeated if it falls short.
         for number, (reached, goal) in enumerate(pairwise(errors)):
-            newton = Newton(
-                goal, limbs_for(torus, goal), memory, False, float_solution, sharing, constrain
-            )
+            settings = memory, False, float_solution, sharing, constrain, negligible
+            newton = Newton(goal, limbs_for(torus, goal), *settings)
             if len(iterate.history) == number:
                 iterate = replace(iterate, torus=_on_grid_for(iterate.torus, reached, goal))
             while len(iterate.history) == number or (goal == target and not iterate.done):
-                if not (iterate := newton.step(iterate)).done:
+                iterate = newton.step(iterate)
+                if is_rough and goal == target and not iterate.done:
+                    iterate = _stopped_within(iterate, enough, limbs)
+                if not iterate.done:
                     saved.save_iterate(iterate)
     except NoTorus as failure:
         if failure.kind == "memory":
@@ -108,6 +123,21 @@ def limbs_for(torus: Torus, target: float) -> int:
 def memory_needed(torus: Torus, target: float) -> int:
     """Estimate the peak bytes of refining the torus to the target."""
     return step_memory(truncation.adapted(torus, target), limbs_for(torus, target))
+
+
+def _negligible_in_rms(torus: Torus, target: float) -> float:
+    """Return the error that each mode may drop if the root mean square counts, as in a proof."""
+    return min(target / max(1e4, 3 * sqrt(prod(torus.grid))), slow_mode_tolerance(torus))
+
+
+def _stopped_within(iterate: Iterate, enough: float, limbs: int) -> Iterate:
+    """End the iteration if a sample of the grid shows that the error is small enough."""
+    torus = replace(iterate.torus, error=sampled_error(iterate.torus, limbs))
+    log.info("The error is %.1e", torus.error)
+    if not torus.error <= enough:
+        return iterate
+    step = NewtonStep(error=torus.error, grid=torus.grid, action="stop")
+    return replace(iterate, torus=torus, history=(*iterate.history, step))
 
 
 def _on_grid_for(torus: Torus, error: float, target: float) -> Torus:

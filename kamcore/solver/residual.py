@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 
 SAMPLES = 512  # The fixed-point scales are chosen from float64 values at this many points.
 WORKSPACE = 1 << 26  # The pieces that the threads are working on take this many bytes.
-SECONDS_PER_PRODUCT = 2.5e-8  # of one core, for each point, angle and product of two limbs
+SECONDS_PER_PRODUCT = 1.4e-8  # of one core, for each point, angle and product of two limbs
 LOG_INTERVAL = 30  # A line of progress is logged after this many seconds.
 
 
@@ -115,7 +115,7 @@ class Residual:
         for slab, source in self.synthesis.bundles(slabs):
             result = np.empty((2 * d, min(LANES, slabs.stop - slab), *shape[:-1]))
             task = partial(self._evaluate, source, slab, parallel.claimed(result))
-            self.peaks = np.max([self.peaks, *parallel.each(task, self.synthesis.columns)], axis=0)
+            self.peaks = np.max([self.peaks, *parallel.each(task, self.synthesis.tasks)], axis=0)
             yield slab, result
             if time.monotonic() - last_logged > LOG_INTERVAL:
                 log.info("The residual is at slab %d of %d", slab + len(result[0]), len(self.slabs))
@@ -126,12 +126,14 @@ class Residual:
     ) -> np.ndarray:
         """Fill some columns of a batch, and return the largest value of each step there."""
         first, middle, last = self._phases
-        phases = (first[:, None] + middle[columns])[..., None] + last[:, slab : slab + LANES]
+        total = self.synthesis.columns
+        middle = middle.reshape(len(middle) // total, total, len(last))[:, columns]
+        phases = (first[:, None, None] + middle)[..., None] + last[:, slab : slab + LANES]
         inputs = self.synthesis.fields(source, columns).reshape(-1, 2 * len(result))
         outputs, peaks = run(self.program, inputs, phases.reshape(len(inputs), -1, LANES))
-        values = to_floats(outputs).reshape(len(first), -1, len(result), LANES)
+        values = to_floats(outputs).reshape(-1, middle.shape[1], len(result), LANES)
         scales = np.ldexp(1.0, self.program.exponents)
-        _scatter(values, scales, result.reshape(*result.shape[:3], -1), columns.start)
+        _scatter(values, scales, result.reshape(*result.shape[:2], -1, total), columns.start)
         return peaks
 
     def _tape(self, radians: Fraction) -> Tape:

@@ -10,6 +10,7 @@ multiply by the torsion, and form L xi_L + N xi_N. Between the passes, the opera
 lines of modes at a time.
 """
 
+from dataclasses import dataclass, replace
 from math import ceil, log2, prod
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ from kamcore.solver.cohomology import AT_BOUNDARY, DivisorCutoff, divide, diviso
 from kamcore.solver.grid_step import Correction
 from kamcore.solver.initial_condition import StateConstraint
 from kamcore.solver.residual import Residual
-from kamcore.solver.slab_ranges import ALONE, Arrays, Sharing
+from kamcore.solver.slab_ranges import ALONE, BATCH, Arrays, Sharing
 from kamcore.solver.update import SparseSeries
 from kamcore.tapes.in_floats import evaluate
 from kamcore.torus.coefficients import thinning
@@ -35,6 +36,7 @@ from kamcore.torus.sampling import Sample
 from kamcore.torus.torus import Torus
 
 ERROR_SAMPLES = 9973  # About this many points show how peaked an error is.
+LONG_RESIDUAL = 10  # seconds of one core
 LINE_MARGIN = 100  # A line of modes is dropped only if it is this many times under a threshold.
 
 
@@ -78,10 +80,54 @@ def error_lines(residual: Residual, slab_range: range, floor: float) -> Arrays:
     return np.max(peaks), np.hstack(samples), *arrays
 
 
+def sampled_error(torus: Torus, limbs: int) -> float:
+    """Return the largest error on the grid, or on its first slabs if the whole would take long.
+
+    The error is nearly the same on all slabs. It tends to be largest on the first, which holds the
+    point at which all its cosines add up.
+    """
+    memory.release()
+    residual = Residual(torus, torus.grid, limbs)
+    some = residual.slabs[: BATCH if residual.seconds > LONG_RESIDUAL else None]
+    return float(np.max([parallel.largest(values) for _, values in residual.bundles(some)]))
+
+
 def measured_residual(torus: Torus, spare_bits: int, sharing: Sharing = ALONE) -> Slabs:
     """Return the whole error, in limbs that resolve `spare_bits` bits below its largest value."""
     bits = spare_bits - log2(np.clip(torus.error, 1e-300, 1e-16))
     return residual_slabs(torus, min(ceil(bits / LIMB_BITS), MAX_LIMBS), 0, sharing).error
+
+
+@dataclass
+class Tangent(Slabs):
+    """The 2d x d entries of DK, row by row.
+
+    Only the periodic part of K and its derivative along the last angle are stored. The other
+    derivatives are multiples of the former on each line.
+    """
+
+    winding: np.ndarray
+
+    @classmethod
+    def of(cls, torus: Torus) -> "Tangent":
+        d, last = torus.dimension, torus.floats * torus.modes[:, -1]
+        rows = np.vstack([torus.floats, torus.floats, last, -last])
+        parities = [ODD] * d + [EVEN] * 2 * d + [ODD] * d
+        stored = Slabs.from_coefficients(torus.grid, parities, torus.modes, rows)
+        return cls(torus.grid, parities, stored.slabs, torus.winding)
+
+    def values(self, piece: slice) -> np.ndarray:
+        d, lines = len(self.grid), self.slabs[0].lines  # All slabs have the same lines.
+        factors, entries = 1j * slabs.line_modes(self.grid, lines)[: d - 1], []
+        for slab in self.slabs[piece]:
+            terms = np.empty((2 * d, d, len(lines)), complex)
+            np.multiply(slab.terms[: 2 * d, None], factors, out=terms[:, :-1])
+            terms[:, -1] = slab.terms[2 * d :]
+            entries.append(Slab(lines, terms.reshape(2 * d * d, -1)))
+        values = slabs.slab_values(entries, slabs.slab_shape(self.grid))
+        for i in np.flatnonzero(self.winding):
+            values[i] += self.winding.flat[i]
+        return values
 
 
 class SlabLinearization:
@@ -90,20 +136,18 @@ class SlabLinearization:
     def __init__(self, torus: Torus, grid: tuple[int, ...]) -> None:
         d, self.torus, self.grid = torus.dimension, torus, grid
         self.scales = adapted_frame.balancing_scales(torus)
-        periodic_part = Slabs.from_coefficients(
-            torus.grid, [ODD] * d + [EVEN] * d, torus.modes, np.tile(torus.floats, (2, 1))
-        )
-        self.tangent = _tangent(torus, torus.grid)
+        self.tangent = Tangent.of(torus)
+        periodic_part = [Slab(lines, terms[: 2 * d]) for lines, terms in self.tangent.slabs]
+        sources = [Slabs(torus.grid, [ODD] * d + [EVEN] * d, periodic_part), self.tangent]
 
         def torsion(fields: list[np.ndarray], piece: slice) -> np.ndarray:
             for q, turns in zip(fields, torus.winding, strict=False):
-                q += slabs.linear(turns, torus.grid, piece)
+                q += slabs.linear(turns, torus.grid, piece) if turns.any() else 0
             tape = adapted_frame.torsion_tape(torus.model, 0)
             return evaluate(tape, with_constants(fields, self.scales))
 
-        even = [EVEN] * (d * (d + 1) // 2)
-        self.torsion = slabs.pointwise(torsion, [periodic_part, self.tangent], even).on_grid(grid)
-        self.tangent = self.tangent if grid == torus.grid else _tangent(torus, grid)
+        self.torsion = slabs.pointwise(torsion, sources, [EVEN] * (d * (d + 1) // 2)).on_grid(grid)
+        self.tangent = replace(self.tangent, grid=grid, slabs=self.tangent.on_grid(grid).slabs)
         self._frame_sizes = adapted_frame.column_sizes(Sample(d, 512).torus(torus)[1], self.scales)
 
     def correction(
@@ -123,9 +167,7 @@ class SlabLinearization:
             return evaluate(adapted_frame.projection_tape(d), with_constants(L + E, self.scales))
 
         def minus_torsion_times(fields: list[np.ndarray], _: slice) -> np.ndarray:
-            xi_N, T = fields[:d], fields[d:]
-            inputs = with_constants(T, np.zeros(d)) + xi_N
-            return evaluate(adapted_frame.minus_torsion_tape(d), inputs)
+            return evaluate(adapted_frame.minus_torsion_tape(d), fields[2 * d :] + fields[: 2 * d])
 
         def displace(fields: list[np.ndarray], _: slice) -> np.ndarray:
             xi, L = fields[: 2 * d], fields[2 * d :]
@@ -139,9 +181,9 @@ class SlabLinearization:
 
         # 2. Solve the normal equation: normal = R eta_N and tangential = eta_L - T R eta_N.
         unsolved_squares = self._solve_cohomology(normal, cutoff, normal_sizes)
-        sources, parities = [normal, self.torsion], tangential.parities
-        tangential.add(
-            slabs.pointwise(minus_torsion_times, sources, parities, line_threshold), np.eye(d)
+        sources, parities = [tangential, normal, self.torsion], tangential.parities
+        tangential = slabs.pointwise(
+            minus_torsion_times, sources, parities, line_threshold, consumed=1
         )
 
         # 3. Solve the averaged equation for xi_N0, or for Delta omega if there is a constraint.
@@ -175,6 +217,8 @@ class SlabLinearization:
         """
         divisors_at = divisors_of(self.torus)
         thresholds = np.maximum(cutoff.threshold, NOISE * functions.largest())
+        functions.drop_lines(thresholds.min())
+        memory.release()
 
         def solve(modes: Modes, series: np.ndarray) -> np.ndarray:
             divisors = divisors_at(modes)
@@ -187,17 +231,9 @@ class SlabLinearization:
             return 2 * np.sum(squares, axis=0)  # The modes -m count as well.
 
         parities = [-parity for parity in functions.parities]
-        return np.sum(functions.each_series(solve, parities), axis=0)
-
-
-def _tangent(torus: Torus, grid: tuple[int, ...]) -> Slabs:
-    """Return the 2d x d entries of DK, row by row."""
-    d, derivatives = torus.dimension, torus.floats[:, None] * torus.modes.T
-    rows = np.concatenate([derivatives, -derivatives]).reshape(2 * d * d, -1)
-    tangent = Slabs.from_coefficients(grid, [EVEN] * d * d + [ODD] * d * d, torus.modes, rows)
-    one = Slabs.from_coefficients(grid, [EVEN], np.zeros((1, d), int), np.ones((1, 1)))
-    tangent.add(one, np.append(torus.winding, np.zeros(d * d))[:, None])
-    return tangent
+        squares = np.sum(functions.each_series(solve, parities), axis=0)
+        memory.release()
+        return squares
 
 
 def _cancellation_rounding(change: Slabs) -> float:
@@ -226,6 +262,8 @@ def _to_sparse_series(change: Slabs, threshold: float) -> SparseSeries:
             parts.append(SparseSeries(positions, large_values))
         return parts
 
+    change.drop_lines(threshold / 2)
+    memory.release()
     parts = [part for some in change.each_series(select) for part in some]
     change.slabs.clear()
     memory.release()

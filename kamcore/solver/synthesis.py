@@ -12,8 +12,8 @@ afterwards. The *grade* of a line is the number of leading limbs that are zero i
 coefficients. The line is scaled up by that many limbs, and transformed in that many fewer.
 
 From then on, the lanes of a SIMD vector hold a *batch* of consecutive slabs. The other axes follow
-from the last to the first, each on the lines that are not zero. The values of the first axis are
-handed over as they come, so not even one slab is ever is_occupied in limbs.
+from the last to the first, each on the lines that are not zero. After the last but one, they are
+transformed for a few of its indices at a time, so not even one slab is ever held in limbs.
 
 A *pack* is one number in limbs for each lane. docs/rounding.md, section 3, bounds the errors.
 """
@@ -87,7 +87,9 @@ class Synthesis:
             GradedLines(grade, numbers, table, constants(omega, count - grade), zeros[grade])
             for grade, numbers, table in tables
         ]
-        self.columns = _tasks(prod(self.shape[1:-1]), self.shape[0])
+        # The grid is taken as (rows, columns, slabs). With two axes, it has a single column.
+        self.columns = self.shape[-2] if len(self.shape) > 2 else 1
+        self.tasks = _tasks(self.columns, prod(self.shape[:-1]) // self.columns)
 
     def bundles(self, slabs: range) -> Iterator[tuple[int, np.ndarray]]:
         """Yield the first slab of each batch, and a source for `fields` that the next reuses."""
@@ -96,7 +98,7 @@ class Synthesis:
         buffers = [
             parallel.claimed(empty((n * per_pass,), count)) for n, count in self._buffered_packs
         ]
-        lines, *stages = (empty(shape, self.count) for shape in self._stage_shapes)
+        lines, *stage = (empty(shape, self.count) for shape in self._stage_shapes)
         lines["limbs"] = 0
         for group in parallel.pieces(len(starts), per_pass):
             # Spare lanes repeat the last slab.
@@ -114,23 +116,24 @@ class Synthesis:
                 for some, packs in zip(self._lines, buffered, strict=True):
                     task = partial(_separate_packs, packs, mirrored, lines[some.numbers])
                     parallel.each(task, _tasks(len(packs), LANES))
-                source = lines
-                for rows, target in zip(self._rows[:0:-1], stages, strict=True):
-                    tasks = _tasks(len(rows), target[0].size // (2 * width))
-                    parallel.each(partial(_middle_axis, source, rows, target), tasks)
-                    source = target.reshape(len(target), -1, 2)
-                yield slab, source
+                for target in stage:
+                    task = partial(_middle_axis, lines, self._rows[-1], target)
+                    parallel.each(task, _tasks(len(target), self.columns))
+                yield slab, stage[0].reshape(len(stage[0]), -1, 2) if stage else lines
 
     def fields(self, source: np.ndarray, columns: slice) -> np.ndarray:
-        """Transform the first axis on some `columns` of a batch. Return the fields / 2^exponents.
+        """Transform the remaining axes on some `columns` of a batch. Return fields / 2^exponents.
 
-        The grid is taken as (first axis, columns, slabs). The values are packs (first axis,
-        columns, d, value or rate, real or imaginary), with a slab in each lane.
+        The values are packs (rows, columns, d, value or rate, real or imaginary), with a slab in
+        each lane.
         """
-        width = 2 * self.torus.dimension
-        values = empty((1, self.shape[0], width * (columns.stop - columns.start), 2), self.count)
-        transform(source, self._rows[0], values, width * columns.start)
-        return values.reshape(self.shape[0], -1, width // 2, 2, 2)
+        d, count = self.torus.dimension, columns.stop - columns.start
+        start, width = 2 * d * columns.start, 2 * d * count
+        for rows in reversed(self._rows[:-1] or self._rows):
+            target = empty((*rows.shape, width, 2), self.count)
+            transform(source, rows, target, start)
+            source, start, width = target.reshape(len(rows), -1, 2), 0, width * rows.shape[1]
+        return source.reshape(-1, count, d, 2, 2)
 
     def peak_bytes(self, slabs: int) -> int:
         """Return the bytes of the tables and buffers that are needed for this many slabs."""
@@ -140,10 +143,10 @@ class Synthesis:
 
     @property
     def _stage_shapes(self) -> list[tuple[int, ...]]:
-        """The shapes of a batch after the last axis, and after each of the middle ones."""
-        width, axes = 2 * self.torus.dimension, range(len(self.shape) - 2, 0, -1)
-        middle = [(*self._rows[j].shape, width * prod(self.shape[j + 1 : -1]), 2) for j in axes]
-        return [(self._lines[-1].numbers.stop, width, 2), *middle]
+        """The shapes of a batch after the last axis, and after the columns' axis if it has one."""
+        width = 2 * self.torus.dimension
+        shapes = [(self._lines[-1].numbers.stop, width, 2), (*self._rows[-1].shape, width, 2)]
+        return shapes[: len(self._rows)]
 
     @property
     def _buffered_packs(self) -> list[tuple[int, int]]:
@@ -194,11 +197,13 @@ def synthesis_memory(modes: int, grid: tuple[int, ...], count: int) -> int:
 
     def projection(axes: int) -> int:
         """Estimate the size of a convex spectrum's projection on the first few axes."""
-        fraction = min(1.0, 1.3 * (modes / prod(grid)) ** (axes / len(shape)))
+        fraction = min(
+            1.0, 1.3 ** (len(shape) - axes) * (modes / prod(grid)) ** (axes / len(shape))
+        )
         return int(fraction * prod(shape[:axes])) + 1
 
-    lines, middle = projection(len(shape) - 1), range(1, len(shape) - 1)
-    cells = lines + sum((projection(j) if j > 1 else shape[0]) * prod(shape[j:-1]) for j in middle)
+    lines = projection(len(shape) - 1)
+    cells = lines + (projection(len(shape) - 2) * shape[-2] if len(shape) > 2 else 0)
     cell = 4 * d * count * 8
     batch, batches = LANES * lines * cell, shape[-1] // 2 // LANES + 1
     buffer = min(max(batch, _buffer_limit(modes, d)), batches * batch)

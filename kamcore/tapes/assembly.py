@@ -21,7 +21,7 @@ from kamcore.arithmetic.routines import Whole, routine
 from kamcore.arithmetic.simd import LANES, Vector
 from kamcore.tapes.program import MAX_TERMS, TABLE_SIZE, Code, Program, ProgramStep
 
-POINTS = 128  # in a block
+POINTS = 256  # in a block
 BLOCK = POINTS // LANES  # the packs in a block
 LONG_PRODUCT = 10  # A term with this many products of limbs is worth a loop of its own.
 # A row of code holds the address of the routine, the number of the step, and the places of the

@@ -3,6 +3,9 @@
 Every node of a tape reaches an output, and a NaN radius spreads to every later result. So where all
 outputs have finite radii, the tape is holomorphic on the input balls. Its square roots are then the
 principal ones, and each root of Kepler's equation is the one in the unit disc.
+
+If the inputs' centres are an array of reals, every centre is kept real. Sums and products then
+leave the imaginary parts at zero, and take far less time.
 """
 
 from typing import NamedTuple
@@ -35,7 +38,7 @@ def evaluate(tape: Tape, inputs: Balls) -> Balls:
     if inputs.centre.shape != inputs.radius.shape or len(inputs.centre) != tape.inputs:
         raise ValueError(f"the tape takes {tape.inputs} rows of balls")
     centre, radius = np.ascontiguousarray(inputs.centre, complex), inputs.radius.astype(float, "C")
-    return Balls(*_interpret(*assemble(tape), centre, radius))
+    return Balls(*_interpret(*assemble(tape), centre, radius, np.isrealobj(inputs.centre)))
 
 
 @inline
@@ -52,6 +55,25 @@ def store(block: np.ndarray, i: int, x: Ball) -> None:
     block[0, i], block[1, i], block[2, i] = x[0].real, x[0].imag, x[1]
 
 
+@inline
+def _real_operation(registers: np.ndarray, op: int, x: np.uintp, a: np.uintp, b: np.uintp) -> None:
+    """Add, subtract or multiply two blocks of balls whose centres are real."""
+    r, sign = registers, -1.0 if op == Op.SUB else 1.0
+    if op == Op.MUL:
+        for i in range(BLOCK):
+            left, right = (complex(r[a, 0, i]), r[a, 2, i]), (complex(r[b, 0, i]), r[b, 2, i])
+            centre, r[x, 2, i] = balls.real_mul(left, right)
+            r[x, 0, i] = centre.real
+    else:
+        for i in range(BLOCK):
+            left, right = (
+                (complex(r[a, 0, i]), r[a, 2, i]),
+                (complex(sign * r[b, 0, i]), r[b, 2, i]),
+            )
+            centre, r[x, 2, i] = balls.add(left, right)
+            r[x, 0, i] = centre.real
+
+
 @compiled
 def _interpret(
     code: np.ndarray,
@@ -59,6 +81,7 @@ def _interpret(
     outputs: np.ndarray,
     centre: np.ndarray,
     radius: np.ndarray,
+    is_real: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     points = centre.shape[1]
     result = np.empty((len(outputs), points), np.complex128), np.empty((len(outputs), points))
@@ -67,6 +90,9 @@ def _interpret(
         size = min(BLOCK, points - start)
         for line in range(len(code)):
             op, x, a, b = code[line, 0], code[line, 1], code[line, 2], code[line, 3]
+            if is_real and Op.ADD <= op <= Op.MUL:
+                _real_operation(registers, op, np.uintp(x), np.uintp(a), np.uintp(b))
+                continue
             target, left, right = registers[x], registers[a if op > Op.CONST else x], registers[b]
             if op == Op.MUL:
                 for i in range(size):
@@ -101,6 +127,9 @@ def _interpret(
                     store(target, i, balls.rounded(complex(constants[a]), 0.0))
             else:
                 raise ValueError("unknown operation")
+            if is_real:
+                for i in range(size):
+                    store(target, i, balls.on_real_axis(load(target, i)))
         for row in range(len(outputs)):
             output = registers[outputs[row]]
             for i in range(size):

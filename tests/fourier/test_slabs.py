@@ -52,6 +52,16 @@ def test_the_coefficients_are_recovered_from_the_slabs(grid):
     assert abs(found - expected).max() < 1e-14
 
 
+def test_a_line_is_dropped_only_if_all_its_coefficients_are_small():
+    grid = (8, 8, 16)
+    faint = [[3, 2, m] for m in range(-7, 8)]  # They add up to 15 times their size on one slab.
+    modes, sizes = np.array([[1, 2, 3], *faint]), np.array([[2.1, *[0.2] * 15]])
+    functions = Slabs.from_coefficients(grid, [EVEN], modes, sizes)
+    functions.drop_lines(1)  # A mode and its mirror image have half of the size each.
+    expected = naive(grid, modes[:1], sizes[[0, 0], :1])[0]
+    assert abs(functions.values(slice(None)) - expected).max() < 1e-13
+
+
 def test_lines_under_the_threshold_take_no_memory():
     grid, modes = (16, 16, 8), np.array([[1, 2, 3], [5, 4, 1]])
     functions = Slabs.from_coefficients(grid, [EVEN], modes, np.array([[1, 1e-9]]))

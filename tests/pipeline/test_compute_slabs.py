@@ -76,7 +76,8 @@ def test_a_split_refinement_and_proof_give_the_same_bits(solve_rotors, tmp_path)
     torus, history, certificate = stage()
     assert certificate.holds and records == [history, certificate]
     assert store.fingerprint(split) == store.fingerprint(torus)
-    assert requests == 1 + sum(len(level.steps) for level in history.levels)
+    # The proof makes one request, and so does each step that corrects the torus.
+    assert requests == 1 + sum(len(level.steps) - 1 for level in history.levels)
     assert len(list(tmp_path.glob("slabs/*"))) == 1
 
 

@@ -41,7 +41,8 @@ def test_each_function_takes_what_the_table_gives_it():
         required = {name for name, each in parameters.items() if each.default is Parameter.empty}
         assert required <= {*step.inputs, *step.settings} <= set(parameters)
         offered = {*step.stage.inputs, *step.settings, "memory", "restart", "sharing"}
-        assert set(parameters) <= offered
+        options = {name for name, each in parameters.items() if each.kind is Parameter.KEYWORD_ONLY}
+        assert set(parameters) - options <= offered
 
 
 def test_stability_adds_one_step_and_has_the_kam_check_only_on_request():

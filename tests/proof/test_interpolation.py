@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from flint import arb
 
+from kamcore.proof import interpolation
 from kamcore.proof.candidate import Candidate, Unproved
-from kamcore.proof.interpolation import enclose_on_grid, rms_aliasing, sum_aliasing
+from kamcore.proof.interpolation import GridValues, enclose_on_grid, rms_aliasing, sum_aliasing
 from kamcore.tapes.tape import trace
 
 
@@ -86,7 +87,7 @@ def test_the_values_on_a_grid_and_their_mean_contain_those_of_mpmath(planets, or
     odd = np.repeat([True, False, False, True], [3, 3, 9, 9])
     mixture = np.random.default_rng(0).integers(-3, 4, (3, 12)).astype(object)
     tape = trace(lambda z: [*z[~odd], *np.cos(mixture @ z[odd])], 24)
-    found, total = enclose_on_grid(Candidate(planets), tape, grid := (4, 3, 2)), 0
+    found, total = list(enclose_on_grid(Candidate(planets), tape, grid := (4, 3, 2))), 0
     for index in np.ndindex(grid):
         theta = [2 * mp.pi * k / n for k, n in zip(index, grid, strict=True)]
         state, tangent = oracle.jet(planets, theta)
@@ -95,6 +96,29 @@ def test_the_values_on_a_grid_and_their_mean_contain_those_of_mpmath(planets, or
             assert abs(values.centres[index] - value) <= values.radius < 1e-9
     for values, exact in zip(found, total / 24, strict=True):
         assert values.mean.contains(arb(exact)) and values.mean.rad() < 1e-9
+
+
+def test_a_large_slab_is_enclosed_in_pieces_as_it_is_whole(planets, monkeypatch):
+    tape, grid = trace(lambda z: [z[3] * z[0].cos(), z[1] * z[2]], 6), (4, 10, 6)
+    whole = list(enclose_on_grid(Candidate(planets), tape, grid))
+    monkeypatch.setattr(interpolation, "BLOCK_POINTS", 6)
+    for one, other in zip(whole, enclose_on_grid(Candidate(planets), tape, grid), strict=True):
+        assert abs(one.centres - other.centres).max() < one.radius / 10
+        assert other[1:] == pytest.approx(one[1:], rel=1e-6)
+
+
+@pytest.mark.parametrize("grid", [(2,), (8,), (6, 4), (10, 2, 6)])
+def test_each_mode_of_the_transform_is_bounded_once(grid, monkeypatch):
+    monkeypatch.setattr(interpolation, "BLOCK_MODES", 1)
+    values, found = np.random.default_rng(0).normal(size=grid), np.zeros(grid)
+    for modes, sizes in GridValues(values, 0, 0, 0).transform_sizes():
+        assert all(
+            (-n // 2 <= m).all() & (m < n // 2).all() for m, n in zip(modes, grid, strict=True)
+        )
+        np.add.at(found, np.ix_(*modes), sizes)
+    exact = np.fft.fftn(values, norm="forward")
+    excess = found - abs(exact.real) - abs(exact.imag)
+    assert excess.min() > 0 and excess.max() < 1e-12
 
 
 def test_a_function_that_is_not_even_has_no_half_grid(planets):

@@ -48,6 +48,19 @@ def test_the_nonlinear_part_is_enclosed(in_mpmath, name, seed, size):
             assert abs(in_mpmath(tape, [*point, plane @ t])[0] - middle[0]) <= radius[0]
 
 
+@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("size", [0, 1e-9, 0.02])
+def test_balls_with_real_centres_contain_the_values_on_their_rims(in_mpmath, name, size):
+    random, tape = np.random.default_rng(0), trace(lambda z: FUNCTIONS[name](*z) * z[1] - z[0], 2)
+    centres, radii = random.uniform(-0.4, 0.4, (2, 70)), size * random.random((2, 70))
+    (middles,), (bounds,) = in_balls.evaluate(tape, in_balls.Balls(centres, radii))
+    assert bounds.max() < 1e-12 + 10 * size
+    with mp.workdps(40):
+        for centre, radius, middle, bound in zip(centres.T, radii.T, middles, bounds, strict=True):
+            turns = np.array([mp.expjpi(mp.mpf(int(n)) / 2) for n in random.integers(4, size=2)])
+            assert abs(in_mpmath(tape, centre + radius * turns)[0] - middle) <= bound
+
+
 @pytest.mark.parametrize(
     ("function", "centre"),
     [

@@ -5,6 +5,7 @@ This lets a proof of stability cover a far wider box of states. See docs/stabili
 """
 
 from functools import partial, reduce
+from itertools import starmap
 from math import prod, sqrt
 
 import numpy as np
@@ -47,32 +48,37 @@ def _bound_on_grid(
     of T less its interpolant.
     """
     d, grid, basis = candidate.dimension, parameters.grid, candidate.chart.basis
-    indices = [np.arange(n) - n // 2 for n in grid]
+    omega = candidate.torus.omega.floats
 
-    def orders(direction: np.ndarray) -> np.ndarray:
-        """Return |m . direction| for the modes of the grid."""
-        products = reduce(np.add.outer, map(np.multiply, 1.0 * direction, indices))
-        return abs(products).ravel()
+    def sums(modes: list[np.ndarray], sizes: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the sums over one block of modes, given bounds on their |c_m|."""
 
-    omega, slopes = candidate.torus.omega.floats, np.array([orders(column) for column in basis.T])
-    divisors = orders(omega) - d * SLACK * (abs(omega) @ grid)  # these are lower bounds
-    is_averaged = divisors > parameters.least_divisor
-    divisors[~is_averaged] = np.inf
+        def orders(direction: np.ndarray) -> np.ndarray:
+            """Return |m . direction| for each mode."""
+            products = reduce(np.add.outer, map(np.multiply, 1.0 * direction, modes))
+            return abs(products).ravel()
 
-    # The radii of the balls pass to the coefficients by Parseval's identity.
-    norms = np.sqrt([row @ row for row in slopes])
+        c, slopes = sizes.ravel(), np.array([orders(column) for column in basis.T])
+        divisors = orders(omega) - d * SLACK * (abs(omega) @ grid)  # these are lower bounds
+        is_averaged = divisors > parameters.least_divisor
+        chi = c / np.where(is_averaged, divisors, np.inf)
+        return (
+            *(c.sum(), slopes @ chi, slopes * chi @ slopes.T),
+            *(slopes @ (c * is_averaged), slopes @ (c * ~is_averaged)),
+            np.array([row @ row for row in slopes]),
+        )
+
     found = TorsionBounds(*(np.empty((d,) * order) for order in (2, 3, 4, 3, 3)))
     entries = enclose_on_grid(candidate, torsion_tape(candidate), grid, parameters.accuracy)
-    for a, b in zip(*np.triu_indices(d), strict=True):
-        values = entries.pop(0)
-        c = np.add(*values.weighted_transform(np.ones(grid))).ravel()
-        chi, radius = c / divisors, values.rms_radius
+    for a, b, values in zip(*np.triu_indices(d), entries, strict=True):
+        blocks = starmap(sums, values.transform_sizes())
+        size, *averaged, unaveraged, squares = map(sum, zip(*blocks, strict=True))
+        # The radii of the balls pass to the coefficients by Parseval's identity.
+        norms, radius = np.sqrt(squares), values.rms_radius
         bounds = (
-            c.sum() + sqrt(prod(grid)) * radius + strip.supremum() * aliased[a, b],
-            slopes @ chi,
-            [slopes @ (row * chi) for row in slopes],
-            slopes @ (c * is_averaged),
-            slopes @ (c * ~is_averaged) + norms * radius + strip.slopes * aliased[a, b],
+            size + sqrt(prod(grid)) * radius + strip.supremum() * aliased[a, b],
+            *averaged,
+            unaveraged + norms * radius + strip.slopes * aliased[a, b],
         )
         for array, bound in zip(found, bounds, strict=True):
             array[..., a, b] = array[..., b, a] = inflated(np.array(bound))

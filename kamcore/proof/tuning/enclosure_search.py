@@ -305,5 +305,5 @@ def _thinned(torus: Torus) -> Torus:
 
 
 def _memory(modes: int, grid: tuple[int, ...], limbs: int) -> int:
-    held = 2 * torus_memory(modes, len(grid), limbs)  # with the candidate's arrays
+    held = torus_memory(modes, len(grid), limbs) * 5 // 4  # with the candidate's arrays
     return residual_memory(modes, grid, limbs) + held + BASE_MEMORY

@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 LOSS = 0.5  # the digits of margin that enclosures are expected to lose against samples
 TORSION_SHARE = 0.5  # the torsion's strips are at most this share of the vector field's
-TORSION_BYTES = 5e9
+TORSION_BYTES = 2.3e9
 ILL_CONDITIONED = 1e8  # the condition of a torsion for which the first accuracy is worth its cost
 TORSION_ADVICE = (
     "More digits would not help: the torus is too near breaking up, or the twist of a slow angle "

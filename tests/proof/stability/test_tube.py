@@ -105,10 +105,10 @@ def test_the_averaged_torsion_is_contained_and_each_term_of_its_remainder_is_nee
 ):
     assert contains_the_torsion(averaging, enclosures, strip, coarse)
     terms = (
-        "slopes @ (c * ~is_averaged)",
+        "unaveraged",
         "norms * radius",
         "strip.slopes * aliased[a, b]",
-        "c.sum()",
+        "size",
     )
     versions = dict(without_each_term(averaging, "_bound_on_grid"))
     assert not any(contains_the_torsion(versions[t], enclosures, strip, coarse) for t in terms)
