@@ -184,7 +184,13 @@ class Newton:
         log.debug("%s: a correction of %.0e, and truncation errors of %s", torus, size, losses)
         grid_target = progress.wider_target(losses.max(), progress.is_transient(torus, size))
         action = "widen" if grid_target else "correct"
-        step = NewtonStep(error=torus.error, grid=torus.grid, action=action, octaves=cutoff.octaves)
+        step = NewtonStep(
+            error=torus.error,
+            grid=torus.grid,
+            action=action,
+            octaves=cutoff.octaves,
+            correction=size,
+        )
         return Iterate(
             self._widened_within_memory(torus, grid_target, losses) if grid_target else torus,
             replace(translation, multiples=translation.multiples + correction.delta_lambda),

@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 SETTLED = 1e-22  # Under this error, the float64 part of a torus no longer changes.
 LINEAR = 1e-16  # Under this share of the largest frequency, each step gains all that it can.
 ROUGH_SHORTFALL = 0.25  # A rough refinement may miss its target by this share of the digits.
+SMALL_CORRECTION, SLOW_STEPS = 1e-7, 4  # A first guess may take so many steps to get there.
 GUARD_BITS = 22  # These bits absorb the rounding errors of millions of modes.
 DIGITS_PER_STEP = 10  # A correction in float64 can gain this many digits.
 
@@ -76,6 +77,9 @@ def refine(
     enough = target * max(1, min(torus.error, frequency.fastest) / target) ** ROUGH_SHORTFALL
     negligible = _negligible_in_rms if is_rough else negligible_error
     try:
+        if is_rough and not iterate.history and torus.error > LINEAR * frequency.fastest > target:
+            newton = Newton(target, limbs, memory, constrain=constrain, negligible=negligible)
+            iterate = Iterate(_with_slow_modes(iterate.torus, newton, limbs))
         # Each intermediate target takes one step, on a grid and in limbs that just suffice for it.
         # Only the step to the last target is repeated if it falls short.
         for number, (reached, goal) in enumerate(pairwise(errors)):
@@ -123,6 +127,25 @@ def limbs_for(torus: Torus, target: float) -> int:
 def memory_needed(torus: Torus, target: float) -> int:
     """Estimate the peak bytes of refining the torus to the target."""
     return step_memory(truncation.adapted(torus, target), limbs_for(torus, target))
+
+
+def _with_slow_modes(torus: Torus, newton: Newton, limbs: int) -> Torus:
+    """Correct the near-resonant modes of a first guess on a small grid, if they are far off.
+
+    A small error may hide a large change of phase in such a mode. Its correction is then not
+    linear, and the steps that it takes would widen the target's grid to no purpose.
+    """
+    near = _on_grid_for(torus, torus.error, torus.error / 10)
+    for number in range(SLOW_STEPS):
+        try:
+            stepped = newton.step(Iterate(near))
+        except NoTorus:
+            break
+        near = truncation.on_grid(stepped.torus, near.grid)
+        if (stepped.history[-1].correction or 0) < SMALL_CORRECTION:
+            near = replace(near, error=sampled_error(near, limbs)) if number else torus
+            return near if near.error < torus.error else torus
+    return torus
 
 
 def _negligible_in_rms(torus: Torus, target: float) -> float:

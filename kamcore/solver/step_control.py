@@ -43,8 +43,10 @@ class NewtonStep(Record):
     grid: tuple[int, ...]
     action: Literal["stop", "widen", "correct", "relax"]  # A step that widens also corrects.
     octaves: int = Field(ALL_OCTAVES, alias="bands")  # of the divisors that it solved for
-    correction: float | None = None  # on lattices, the largest term that it added
-    crowding: float | None = None  # and the error that their size leaves, over what is enough
+    correction: float | None = None  # the largest term that it added
+    crowding: float | None = (
+        None  # on lattices, the error that their size leaves, over what is enough
+    )
 
 
 def slow_mode_tolerance(torus: Torus) -> float:
