@@ -1,5 +1,6 @@
 """The oracle is the paper's Hamiltonian in Delaunay variables, written anew in mpmath."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import mpmath
@@ -172,6 +173,17 @@ def test_a_refinement_that_stalls_is_named_as_the_solvers_limit(rotors_torus, mo
     monkeypatch.setattr("kamcore.solver.iteration.Newton.step", stall)
     with pytest.raises(NoTorus, match=f"{rotors_torus.error:.1e}.*solver's limit.*`tolerance`"):
         refine(rotors_torus, rotors_torus.frequency, 1e-24)
+
+
+def test_a_rough_refinement_first_corrects_a_poor_guess_on_a_small_grid(rotors_torus):
+    exact, _ = refine(rotors_torus, rotors_torus.frequency, 1e-24)
+    moved = rotors_torus.coefficients.copy()
+    moved[0, :, abs(rotors_torus.modes).sum(axis=1) == 2] += 1e-5
+    guess = replace(rotors_torus, coefficients=moved)  # Its recorded error hides the change.
+    torus, level = refine(guess, guess.frequency, 1e-20, is_rough=True)
+    theta = np.random.default_rng(0).uniform(0, 2 * np.pi, (50, 2))
+    assert level.steps[0].error < 1e-12 and torus.error < 1e-18
+    assert abs(torus.at(theta) - exact.at(theta)).max() < 1e-8
 
 
 def test_a_tolerance_beyond_the_limbs_is_refused(rotors_torus):

@@ -47,6 +47,7 @@ DIGITS = -30, 20  # the range in which a margin is sought
 FEW_RUNGS = 4  # suffice for an estimate
 # Without a box the tube is very thin, so the Hessian is bounded within this share of its radii.
 THIN_TUBE = 0.1
+BOX_WORK = 10  # The bound on the Hessian limits a box, so its cover gets this multiple of the work.
 ALIASING_SHARE = 0.3  # of the error that the time allows
 TORSION_SHARE = 0.8  # The torsion's strips are at most this share of the vector field's.
 WIDENINGS, NORMAL_GROWTH = (3, 8), 1.5  # of the strip for N's derivatives, and of N on it
@@ -109,7 +110,7 @@ class StabilitySearch(EnclosureSearch[StabilityParameters]):
         thin = replace(strip, bounds=strip.bounds._replace(radii=radii))
         point = nearest_point(self.torus, self.claim.bodies, self.torus.error)
         parameters = StabilityParameters(
-            **self._common(thin, inner, work),
+            **self._common(thin, inner, work * (BOX_WORK if self.claim.within else 1)),
             **{"angles": point.angles, "leading_modes": point.leading_modes},
             **{"strips": search.strips, "grid": self.torus.grid, "limbs": 2},  # until chosen below
         )
