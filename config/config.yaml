@@ -53,7 +53,7 @@ experiments:
   # The proof that their state, and every state in a box around it, is stable for the Sun's age.
   spatial-stability:
     extends: spatial
-    stability: {time: 4.6 Gyr, within: "6e-12"}
+    stability: {time: 4.6 Gyr, within: "3e-12"}
 
   # How heavy can Jupiter and Saturn get before the torus is lost?
   mass-sweep:

@@ -47,7 +47,7 @@ DIGITS = -30, 20  # the range in which a margin is sought
 FEW_RUNGS = 4  # suffice for an estimate
 # Without a box the tube is very thin, so the Hessian is bounded within this share of its radii.
 THIN_TUBE = 0.1
-BOX_WORK = 10  # The bound on the Hessian limits a box, so its cover gets this multiple of the work.
+BOX_WORK = 10  # A box grows with a tighter bound on the Hessian, whose cover so gets more work.
 ALIASING_SHARE = 0.3  # of the error that the time allows
 TORSION_SHARE = 0.8  # The torsion's strips are at most this share of the vector field's.
 WIDENINGS, NORMAL_GROWTH = (3, 8), 1.5  # of the strip for N's derivatives, and of N on it
