@@ -42,7 +42,8 @@ def correct_guess(
     the iteration gets nowhere near the target.
     """
     fastest = guess.frequency.fastest
-    if planetary(guess.model).libration:  # Every angle may then be slower than the inner planet.
+    # Every angle of a libration may be slower than the inner planet.
+    if guess.model.is_planetary and planetary(guess.model).libration:
         fastest = mean_rates(guess.truncated(1e-5)).mean_motions.max()
     is_wide = guess.dimension >= LATTICE_DIMENSION or prod(guess.grid) > WIDE_GRID
     usual = WIDE_TARGET if is_wide else TARGET
